@@ -1,0 +1,1 @@
+"""SMM for any function from parameters to moments."""

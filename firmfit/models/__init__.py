@@ -1,0 +1,1 @@
+"""The shared engine, and a module per model. Nothing here knows a data frame or a file."""

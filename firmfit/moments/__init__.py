@@ -1,0 +1,1 @@
+"""Statistics on a panel or a model, their covariance and their weights."""

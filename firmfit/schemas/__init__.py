@@ -1,0 +1,1 @@
+"""Contracts for each table, and the vendors' item dictionaries."""

@@ -1,0 +1,1 @@
+"""DuckDB SQL, a file per sample."""

@@ -1,0 +1,1 @@
+"""Where a paper's data, moments and model meet."""
