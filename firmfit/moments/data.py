@@ -1,0 +1,121 @@
+"""Moments of a data panel, with their joint covariance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from firmfit.errors import InputError, unknown
+from firmfit.moments.definition import Definition, Moment, UndefinedMoment
+from firmfit.moments.design import spells
+from firmfit.moments.panel import Panel
+from firmfit.moments.statistics import Statistic, statistic
+
+METHODS = ("bootstrap", "influence")
+_COUNTS_AT_ONCE = 8_000_000  # 64 MB of draw counts
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What one moment rests on.
+
+    Firm effects bias a statistic by an amount that depends on how long firms are seen. So
+    `spells` counts firms by their usable years, and the model is observed for as long.
+    """
+
+    rows: int
+    firms: int
+    spells: Mapping[int, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Measured:
+    values: dict[str, float]
+    covariance: np.ndarray  # in the order of `values`
+    coverage: dict[str, Coverage]
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return dict(zip(self.values, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    def covariance_of(self, names: Sequence[str]) -> np.ndarray:
+        positions = [list(self.values).index(name) for name in names]
+        return self.covariance[np.ix_(positions, positions)]
+
+
+def measure(
+    panel: Panel,
+    moments: Mapping[str, Definition],
+    covariance: str = "bootstrap",
+    draws: int = 1000,
+    seed: int = 0,
+) -> Measured:
+    """Compute `moments` and their covariance, clustered by firm."""
+    if covariance not in METHODS:
+        raise unknown("covariance method", covariance, METHODS)
+    if not moments:
+        raise InputError("There are no moments to compute. Define at least one under [moments].")
+    if covariance == "bootstrap" and draws <= len(moments):
+        raise InputError(
+            f"{draws} bootstrap draws cannot give the covariance of {len(moments)} moments. "
+            "Use several hundred, or --covariance influence."
+        )
+    prepared = {name: _prepare(name, moment, panel) for name, moment in moments.items()}
+    if covariance == "bootstrap":
+        matrix = _bootstrap(prepared, panel.firms, draws, seed)
+    else:
+        matrix = clustered_covariance(prepared)
+    coverage = {
+        name: Coverage(
+            prepared[name].rows,
+            prepared[name].firms,
+            spells(moment, panel) if isinstance(moment, Moment) and "firm" in moment.absorb else {},
+        )
+        for name, moment in moments.items()
+    }
+    return Measured({name: each.value for name, each in prepared.items()}, matrix, coverage)
+
+
+def clustered_covariance(prepared: Mapping[str, Statistic]) -> np.ndarray:
+    influence = np.array([each.influence() for each in prepared.values()])
+    for name, effects in zip(prepared, influence, strict=True):
+        if not np.isfinite(effects).all():
+            raise UndefinedMoment(
+                f"Moment {name!r} has no standard error, since its variable does not vary. Drop it."
+            )
+    return influence @ influence.T
+
+
+def _prepare(name: str, moment: Definition, panel: Panel) -> Statistic:
+    try:
+        prepared = statistic(moment, panel)
+        if not np.isfinite(prepared.value):
+            raise UndefinedMoment("the sample does not determine it. Widen the sample.")
+        if prepared.firms < 2:
+            raise UndefinedMoment("it rests on one firm, so it has no error. Widen the sample.")
+    except UndefinedMoment as error:
+        raise UndefinedMoment(f"Moment {name!r} cannot be computed: {error}") from error
+    except InputError as error:
+        raise InputError(f"Moment {name!r}: {error}") from error
+    return prepared
+
+
+def _bootstrap(prepared: Mapping[str, Statistic], firms: int, draws: int, seed: int) -> np.ndarray:
+    generator = np.random.default_rng(seed)
+    results = np.empty((len(prepared), draws))
+    batch = max(1, _COUNTS_AT_ONCE // firms)
+    counts = np.empty((min(batch, draws), firms))
+    for start in range(0, draws, batch):
+        size = min(batch, draws - start)
+        for draw in range(size):
+            counts[draw] = np.bincount(generator.integers(firms, size=firms), minlength=firms)
+        for row, each in enumerate(prepared.values()):
+            results[row, start : start + size] = each.resample(counts[:size])
+    for name, failed in zip(prepared, (~np.isfinite(results)).sum(axis=1), strict=True):
+        if failed:
+            raise UndefinedMoment(
+                f"Moment {name!r} is undefined in {failed} of {draws} bootstrap draws, because "
+                f"too few firms determine it ({prepared[name].firms} have its variables). "
+                "Widen the sample, or use --covariance influence."
+            )
+    return np.atleast_2d(np.cov(results))

@@ -1,0 +1,85 @@
+"""Weight matrices for the distance between data and model moments."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from firmfit.errors import InputError, unknown
+
+SCHEMES = ("optimal", "diagonal", "identity", "relative")
+Weights = str | Mapping[str, float] | Sequence[Sequence[float]] | np.ndarray
+
+
+def weight_matrix(
+    weights: Weights, values: Mapping[str, float], covariance: np.ndarray | None
+) -> np.ndarray:
+    """`weights` is a scheme's name, a weight for each moment, or a matrix in their order."""
+    names = list(values)
+    if not isinstance(weights, str):
+        return _given(weights, names)
+    if weights not in SCHEMES:
+        raise unknown("weights", weights, SCHEMES)
+    if weights == "identity":
+        return np.eye(len(names))
+    if weights == "relative":
+        if zero := [name for name in names if values[name] == 0]:
+            raise InputError(
+                f"Moment {zero[0]!r} is zero, so it has no relative error. Choose other weights."
+            )
+        return np.diag([values[name] ** -2.0 for name in names])
+    if covariance is None:
+        raise InputError(
+            f"{weights.capitalize()} weights need the moments' covariance, which published "
+            "figures lack. Use relative or identity weights, or estimate from data."
+        )
+    errors = np.sqrt(np.diag(covariance))
+    for name, error in zip(names, errors, strict=True):
+        if error <= 1e-12 * abs(values[name]):
+            raise InputError(
+                f"Moment {name!r} is the same in every resample of firms, so its weight would "
+                "be infinite. Drop it from the targets."
+            )
+    if weights == "diagonal":
+        return np.diag(errors**-2)
+    # Inverting correlations keeps the moments' units out of the condition number.
+    scale = np.outer(errors, errors)
+    strength, directions = np.linalg.eigh(covariance / scale)
+    if strength[0] < 1e-10 * strength[-1]:
+        involved = [n for n, d in zip(names, directions[:, 0], strict=True) if abs(d) > 0.01]
+        raise InputError(
+            f"The moments {', '.join(involved)} are collinear, so their covariance has no "
+            "inverse. Drop one of them, or use diagonal weights."
+        )
+    return (directions / strength) @ directions.T / scale
+
+
+def _given(weights: Weights, names: list[str]) -> np.ndarray:
+    if isinstance(weights, Mapping):
+        for name in weights:
+            if name not in names:
+                raise unknown("targeted moment", name, names, "the weights")
+        if absent := [name for name in names if name not in weights]:
+            raise InputError(
+                f"The weights leave out {', '.join(absent)}. Give one for each target."
+            )
+    try:
+        if isinstance(weights, Mapping):
+            matrix = np.diag([float(weights[name]) for name in names])
+        else:
+            matrix = np.array(weights, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("The weights must be numbers, in rows of equal length.") from error
+    if matrix.shape != (len(names), len(names)):
+        raise InputError(
+            f"The weight matrix has shape {matrix.shape}. Give {len(names)} rows and columns, "
+            f"in the order {', '.join(names)}."
+        )
+    if np.isfinite(matrix).all() and np.all(np.diag(matrix) > 0):
+        root = np.sqrt(np.diag(matrix))
+        scaled = matrix / np.outer(root, root)
+        if np.allclose(scaled, scaled.T, atol=1e-8) and np.linalg.eigvalsh(scaled)[0] > 1e-12:
+            return (matrix + matrix.T) / 2
+    raise InputError(
+        "The weights must be finite, symmetric and positive definite. "
+        "To give a moment no weight, drop it from the targets."
+    )
