@@ -1,0 +1,67 @@
+"""The sample rules in firmfit/sql, and the DuckDB connection that runs them.
+
+A file is a list of rules. Each selects the `row` of what it keeps from the table `sample`, under
+a header of comments:
+
+    -- rule: what the attrition table calls it, with {parameters}
+    -- when: a parameter; the rule applies only if it is true (optional)
+    -- each: a parameter that lists items; the rule runs once for each, as {item} (optional)
+    -- stage: 2, for a rule that waits until the variables are built (optional)
+
+Every rule may also use the table `spells` of spells.sql.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+import duckdb
+import polars as pl
+
+
+@dataclass(frozen=True)
+class Rule:
+    title: str
+    sql: str
+    parameters: dict[str, Any]
+
+    def columns(self) -> list[str]:
+        """The columns that the rule reads beside the keys: the files quote them, and only them."""
+        return list(dict.fromkeys(re.findall(r'"(\w+)"', self.sql)))
+
+    def kept(self, database: duckdb.DuckDBPyConnection, sample: pl.DataFrame) -> pl.Series:
+        database.register("sample", sample.to_arrow())
+        return database.sql(self.sql, params=self.parameters).pl()["row"].sort()
+
+
+def connect() -> duckdb.DuckDBPyConnection:
+    """An in-memory database that reads no file and downloads no extension."""
+    database = duckdb.connect(
+        config={
+            "autoinstall_known_extensions": False,
+            "autoload_known_extensions": False,
+            "enable_external_access": False,
+            "python_enable_replacements": False,
+        }
+    )
+    database.execute("SET enable_progress_bar = false")
+    return database
+
+
+def _text(name: str) -> str:
+    return files("firmfit.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+
+
+def rules(name: str, parameters: Mapping[str, Any], stage: int) -> Iterator[Rule]:
+    for block in _text(name).split("-- rule: ")[1:]:
+        title, *lines = block.splitlines()
+        header = dict(re.findall(r"^-- (when|each|stage): (\w+)$", "\n".join(lines), re.MULTILINE))
+        applies = "when" not in header or parameters[header["when"]]
+        if int(header.get("stage", 1)) != stage or not applies:
+            continue
+        sql = _text("spells") + "\n".join(line for line in lines if not line.startswith("--"))
+        bound = {key: parameters[key] for key in re.findall(r"\$(\w+)", sql)}
+        for item in parameters[header["each"]] if "each" in header else [""]:
+            yield Rule(title.format(item=item, **parameters), sql.replace("{item}", item), bound)

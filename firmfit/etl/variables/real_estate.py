@@ -1,0 +1,58 @@
+"""The market value of a firm's real estate (Chaney, Sraer and Thesmar 2012)."""
+
+import polars as pl
+
+from firmfit.etl.variables.panel import FIRM, YEAR, positive, ratio
+
+ITEMS = ("ppegt", "fatn", "fate", "fato", "fatl", "fatb", "fatp", "fatc", "dpacb")
+BUILDING_LIFE = 40
+# Compustat rounds to thousandths, so a difference of five items may miss zero by this much.
+_ROUNDING = 0.0025
+
+
+def in_year(value: pl.Expr, year: int) -> pl.Expr:
+    """The firm's `value` in `year`, on each of its rows."""
+    return pl.when(year == YEAR).then(value).max().over(FIRM)
+
+
+def _price(series: pl.DataFrame, year: pl.Expr, region: pl.Expr | None = None) -> pl.Expr:
+    """A look-up in a series (region, year, value); null where it has no positive value."""
+
+    def key(region: pl.Expr | None, year: pl.Expr) -> pl.Expr:
+        text = year.cast(pl.Int64).cast(pl.String)
+        return text if region is None else pl.concat_str(region, text, separator=" ")
+
+    own = None if region is None else pl.col("region")
+    table = series.select(key=key(own, pl.col("year")), value=positive("value")).drop_nulls()
+    return key(region, year).replace_strict(
+        table["key"], table["value"], default=None, return_dtype=pl.Float64
+    )
+
+
+def region_name(name: str) -> pl.Expr:
+    """A region as text, whether its code was read as text, an integer or a decimal."""
+    return pl.col(name).cast(pl.String).str.strip_chars().str.strip_suffix(".0")
+
+
+def local_price(prices: pl.DataFrame, region: str, base_year: int) -> pl.Expr:
+    """The index of the firm's region in `base_year`, as a multiple of its level then."""
+    home = in_year(region_name(region), base_year)
+    return _price(prices, YEAR, home) / _price(prices, pl.lit(base_year), home)
+
+
+def base_value(state_prices: pl.DataFrame, cpi: pl.DataFrame, base_year: int) -> pl.Expr:
+    """Book value in `base_year`, inflated from the year in which the buildings were bought."""
+    rest = pl.col("ppegt") - pl.col("fatn") - pl.col("fate") - pl.col("fato") - pl.col("fatl")
+    parts = pl.col("fatb") + pl.col("fatp") + pl.col("fatc")
+    book = pl.coalesce(
+        pl.when(rest > _ROUNDING).then(rest).when(rest >= -_ROUNDING).then(0.0),
+        pl.when(parts >= 0).then(parts),
+    )
+    worn = pl.when(pl.col("dpacb") >= 0).then(ratio("dpacb", "fatb"))
+    bought = base_year - (BUILDING_LIFE * worn + 1e-9).floor()
+    # House prices begin in 1975; consumer prices carry older buildings up to then.
+    indexed = bought.clip(lower_bound=state_prices.select(pl.min("year")).item())
+    early = pl.when(bought < indexed).then(_price(cpi, indexed) / _price(cpi, bought)).otherwise(1)
+    state = region_name("state")
+    late = _price(state_prices, pl.lit(base_year), state) / _price(state_prices, indexed, state)
+    return in_year(pl.when(book == 0).then(0.0).otherwise(book * early * late), base_year)

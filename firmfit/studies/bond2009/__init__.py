@@ -1,0 +1,1 @@
+"""Bond and Söderbom (2009): investment-cash flow sensitivity."""

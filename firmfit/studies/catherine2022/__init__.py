@@ -1,0 +1,1 @@
+"""Catherine, Chaney, Huang, Sraer and Thesmar (2022): collateral constraints."""

@@ -1,0 +1,1 @@
+"""Hennessy and Whited (2007): costly equity and default."""

@@ -1,0 +1,1 @@
+"""Yi (2024): collateral constraints with two assets, on CSMAR."""
