@@ -1,0 +1,172 @@
+"""Numbers as people and spreadsheets write them. A cell is read, blank by rule, or refused."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from firmfit.errors import InputError
+from firmfit.etl.read.table import Layout, RawTable
+
+# Empty, and the missing values of SAS, Stata, R, pandas, SQL and Excel.
+BLANK = r"(?i)^(|\.[a-z_]?|na|n/a|n\.a\.|#n/a|<na>|nan|nat|null|none|\\N)$"
+_WITH_POINT = r"^[+-]?(([0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_WITH_COMMA = r"^[+-]?(([0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?|,[0-9]+)([eE][+-]?[0-9]+)?$"
+_SPACED = r"^[+-]?[1-9][0-9]{0,2}([\s'’][0-9]{3})+([.,][0-9]*)?$"
+# Wider than what can be read, so that "12%" or "$5" stops a load and does not pass for text.
+_NUMBER_LIKE = r"^[-+$€£¥<>~\s]*[.,]?\d[\d.,\s'’]*([eE][+-]?\d+)?\s*[-%$€£¥*]*$"
+_DOTTED_DATE = r"^(\d{1,2}\.\d{1,2}\.\d{2,4}|\d{4}\.\d{1,2}\.\d{1,2})$"
+
+
+def trimmed(cells: pl.Series) -> pl.Series:
+    """Cells as text, without outer space or the marks that make Excel keep leading zeros."""
+    if cells.dtype.is_float():
+        cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    text = cells.cast(pl.String).str.strip_chars().str.strip_chars("\ufeff\u200b")
+    if (text.str.starts_with("=") | text.str.starts_with("'")).any():
+        text = text.str.replace(r"""^(?:="(.*)"|'([0-9]+))$""", "${1}${2}")
+    return text
+
+
+def without_blanks(table: RawTable, text: pl.Series) -> pl.Series:
+    blank = text.str.contains(BLANK) | text.is_in(list(table.options.blank))
+    return text.set(blank.fill_null(False), None) if blank.any() else text
+
+
+def _signed(text: pl.Series) -> pl.Series:
+    """Plain signs for typographic and accounting ones, and no spaces between thousands."""
+    text = text.str.replace("−", "-", literal=True).str.replace(r"^\(([^+-].*)\)$", "-${1}")
+    spaced = text.str.contains(_SPACED).fill_null(False)
+    return text.str.replace_all(r"[\s'’]", "").zip_with(spaced, text) if spaced.any() else text
+
+
+def decimal_evidence(columns: Sequence[pl.Series]) -> tuple[int, int]:
+    """How many cells are numbers only with a decimal point, and how many only with a comma."""
+    if not columns:
+        return 0, 0
+    text = _signed(pl.concat(columns).str.strip_chars())
+    point, comma = text.str.contains(_WITH_POINT), text.str.contains(_WITH_COMMA)
+    return int((point & ~comma).sum()), int((comma & ~point).sum())
+
+
+def settle_decimal(table: RawTable, layout: Layout) -> None:
+    """Choose one decimal mark for the whole table, or refuse if 1,234 could be either."""
+    if decided := table.options.decimal or table.decimal:
+        table.decimal = decided
+        return
+    columns = [
+        cells
+        for cells in table.frame.select(pl.selectors.string())
+        if not layout.keeps_text(cells.name)
+    ]
+    # Only where a comma cannot be the separator is "1.234" likely to mean thousands.
+    marks = "[.,]" if table.separator in (";", "\t", "|") else ","
+    table.decimal = "."
+    if not any(cells.str.contains(f"{marks}[0-9]").any() for cells in columns):
+        return
+    points, commas = decimal_evidence(columns)
+    if commas > points:
+        table.decimal = ","
+        table.notes.append(f"{table.name} was read with decimal commas.")
+    elif not points:
+        for cells in columns:
+            either = rf"^[+-]?[1-9][0-9]{{0,2}}{marks}[0-9]{{3}}$"
+            table.refuse(
+                cells.name,
+                _signed(trimmed(cells)).str.contains(either),
+                "could have a decimal mark or a thousands separator, and no other cell tells",
+                "Give the decimal mark with --decimal.",
+            )
+
+
+def _parse(table: RawTable, column: str) -> tuple[pl.Series, pl.Series | None]:
+    """The column's numbers, and its text with blanks as nulls if not all of it was plain."""
+    cells = table.frame[column]
+    if not table.options.blank:
+        if cells.dtype.is_numeric() or cells.dtype == pl.Null:
+            return cells.cast(pl.Float64), None
+        if cells.dtype == pl.String and table.decimal == ".":
+            plain = cells.cast(pl.Float64, strict=False)
+            if plain.null_count() == cells.null_count() + (cells == "").sum():
+                return plain, None
+    text = without_blanks(table, trimmed(cells))
+    digits = _signed(text)
+    if table.decimal == "," and not cells.dtype.is_numeric():
+        valid = digits.str.contains(_WITH_COMMA)
+        digits = digits.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)
+    else:
+        valid = digits.str.contains(_WITH_POINT)
+        digits = digits.str.replace_all(",", "", literal=True)
+    return digits.cast(pl.Float64, strict=False).set(~valid.fill_null(False), None), text
+
+
+def numbers(
+    table: RawTable, column: str, also_blank: str | None = None, hint: str = ""
+) -> pl.Series:
+    """The column as Float64. `also_blank` is a pattern for a source's own missing values."""
+    values, text = _parse(table, column)
+    if text is not None:
+        bad = values.is_null() & text.is_not_null()
+        if also_blank and (coded := bad & text.str.contains(also_blank)).any():
+            bad &= ~coded
+            table.notes.append(
+                f"{table.name}: {coded.sum():,} cells of {column} hold a missing-value code such "
+                f"as {text.filter(coded).min()!r}, and are blank."
+            )
+        mark = " with a decimal comma" if table.decimal == "," else ""
+        remedy = f"Correct the cell, or name it with --blank if it marks a missing value.{hint}"
+        table.refuse(column, bad, f"is not a number{mark}", remedy)
+    if not values.is_finite().all():
+        table.refuse(column, values.is_infinite(), "is not finite", "Correct or empty the cell.")
+        values = values.fill_nan(None)
+    return values
+
+
+def integers(table: RawTable, column: str, also_blank: str | None = None) -> pl.Series:
+    values = numbers(table, column, also_blank)
+    broken = (values != values.round()) | (values.abs() > 2**53)
+    table.refuse(column, broken, "is not a whole number", "Correct the cell.")
+    return values.cast(pl.Int64)
+
+
+def texts(table: RawTable, column: str, keep_words: bool = False) -> pl.Series:
+    """The column as text. With `keep_words`, "NA" is a ticker or a name, not a blank."""
+    text = trimmed(table.frame[column])
+    if keep_words:
+        return text.set(text.is_in(["", ".", *table.options.blank]).fill_null(False), None)
+    return without_blanks(table, text)
+
+
+def six_digit_codes(table: RawTable, column: str) -> pl.Series:
+    """A gvkey or stock code, with the leading zeros that a re-saving may have lost."""
+    text = texts(table, column).str.replace(r"(?i)^(\d{6})\.(sz|sh|bj)$", "${1}")
+    text = text.str.replace(r"^([0-9]+)[.,]0{1,2}$|^([0-9]{4,})[.,]0+$", "${1}${2}")
+    text = text.str.replace(r"^([1-9])e\+05$", "${1}00000")  # R writes round numbers so.
+    bad = ~text.str.contains(r"^[0-9]{1,6}$")
+    table.refuse(column, bad, "is not a code of up to six digits", "Correct or remove the row.")
+    return text.str.zfill(6)
+
+
+def inferred(table: RawTable, column: str, also_blank: str | None = None) -> pl.Series:
+    """A column that no dictionary knows: numbers if most of it looks so, and else text."""
+    cells = table.frame[column]
+    if cells.dtype.is_integer() and (cells.cast(pl.Float64).abs() >= 1e15).any():
+        return cells.cast(pl.String)
+    if cells.dtype.is_numeric() or cells.dtype == pl.Null:
+        return numbers(table, column)
+    if cells.dtype.is_temporal() or cells.dtype == pl.Boolean:
+        return cells
+    if cells.dtype != pl.String:
+        raise InputError(
+            f"{table.name}: column {column!r} holds {cells.dtype}, not numbers, dates or text. "
+            "Remove it."
+        )
+    if cells.null_count() == len(cells):
+        return cells.cast(pl.Float64)
+    distinct = without_blanks(table, trimmed(cells.unique())).drop_nulls()
+    # Leading zeros, or more digits than a float keeps, mark an identifier.
+    is_code = distinct.str.contains(r"^(0[0-9]+|[0-9]{16,})$").any()
+    has_fractions = distinct.str.contains(r"^[+-]?[0-9]*[.,][0-9]+$").any()
+    alike = _signed(distinct).str.contains(_NUMBER_LIKE) & ~distinct.str.contains(_DOTTED_DATE)
+    if (is_code and not has_fractions) or 2 * alike.sum() < len(distinct):
+        return texts(table, column)
+    return numbers(table, column, also_blank, " If the column holds codes, name it with --text.")

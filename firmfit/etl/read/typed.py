@@ -1,0 +1,94 @@
+"""Sources whose columns have types: Parquet, Stata, SAS and frames in memory."""
+
+import hashlib
+import io
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from firmfit.errors import InputError
+from firmfit.etl.read.sources import Allowance
+from firmfit.etl.read.table import (
+    Layout,
+    OtherTable,
+    RawTable,
+    drop_furniture,
+    name_columns,
+    numbered,
+)
+
+_SAS_MAGIC = bytes(12) + b"\xc2\xea\x81\x60"
+
+
+def typed_suffix(content: bytes) -> str | None:
+    """The usual suffix of the typed format that the content is in, if it is in one."""
+    if content.startswith(b"PAR1"):
+        return ".parquet"
+    old_stata = len(content) > 3 and 102 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
+    if content.startswith(b"<stata_dta>") or old_stata:
+        return ".dta"
+    if content.startswith(_SAS_MAGIC):
+        return ".sas7bdat"
+    return ".xpt" if content.startswith(b"HEADER RECORD*******LIB") else None
+
+
+def read_typed(name: str, content: bytes, suffix: str, allowance: Allowance) -> pl.DataFrame:
+    try:
+        if suffix == ".parquet":
+            scan = pl.scan_parquet(io.BytesIO(content))
+            # Parquet is compressed: a small file can stand for more cells than memory holds.
+            cells = scan.select(pl.len()).collect().item() * scan.collect_schema().len()
+            allowance.check(name, 8 * cells)
+            return scan.collect()
+        if content.startswith(b"<stata_dta>") and not content.rstrip().endswith(b"</stata_dta>"):
+            raise EOFError("its end is missing")
+        from polars_readstat import scan_readstat
+
+        with tempfile.TemporaryDirectory() as folder:
+            # The library picks its parser by suffix, and users' suffixes cannot be trusted.
+            path = Path(folder) / f"table{suffix}"
+            path.write_bytes(content)
+            return scan_readstat(str(path), preserve_order=True).collect()
+    except InputError:
+        raise
+    except (Exception, pl.exceptions.PanicException) as error:
+        raise InputError(
+            f"{name} cannot be read as a {suffix} file ({str(error).partition(chr(10))[0]}). "
+            "If it was cut short, download it again; otherwise save it as CSV."
+        ) from error
+
+
+def as_polars(frame: Any) -> pl.DataFrame:
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        return frame.lazy().collect()
+    if any(level is not None and level not in frame.columns for level in frame.index.names):
+        frame = frame.reset_index()
+    if not frame.columns.is_unique:
+        raise InputError("The frame has two columns of the same name. Rename or remove one.")
+    # An object column may mix numbers and text; as text, each cell is read on its merits.
+    mixed = {name: "string" for name, dtype in frame.dtypes.items() if dtype == "object"}
+    periods = {name: "string" for name, dtype in frame.dtypes.items() if "period" in str(dtype)}
+    return pl.from_pandas(frame.astype(mixed | periods).rename(columns=str))
+
+
+def content_hash(frame: pl.DataFrame) -> str:
+    """A hash of names and values that does not depend on the order of rows."""
+    lines = frame.select(pl.struct(pl.all()).struct.json_encode()).to_series().sort()
+    digest = hashlib.sha256()
+    for start in range(0, len(lines), 50_000):
+        digest.update(lines.slice(start, 50_000).str.join("\n").item().encode())
+    return digest.hexdigest()
+
+
+def typed_table(name: str, frame: pl.DataFrame, layout: Layout) -> RawTable | OtherTable:
+    headers = frame.columns
+    if not layout.marks_header(headers) and not (layout.any_header and headers):
+        return OtherTable(name, headers)
+    labels = pl.selectors.categorical() | pl.selectors.enum()
+    cells = numbered(frame, 1).with_columns(labels.cast(pl.String))
+    table = RawTable(name, cells, layout.options)
+    drop_furniture(table, headers)
+    name_columns(table, headers, layout)
+    return table
