@@ -1,9 +1,10 @@
 """Loaders: from a vendor's files, as they came or as they were re-saved, to clean tables."""
 
 from firmfit.etl.load.compustat import load_compustat
+from firmfit.etl.load.csmar import load_csmar
 from firmfit.etl.load.panel import load_panel
 from firmfit.etl.load.result import LoadResult
 from firmfit.etl.load.series import load_series
 from firmfit.etl.read.table import ReadOptions
 
-__all__ = ["LoadResult", "ReadOptions", "load_compustat", "load_panel", "load_series"]
+__all__ = ["LoadResult", "ReadOptions", "load_compustat", "load_csmar", "load_panel", "load_series"]

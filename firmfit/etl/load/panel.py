@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from firmfit.errors import InputError, unknown
+from firmfit.errors import InputError
 from firmfit.etl.load import combine
 from firmfit.etl.load.result import Ledger, LoadResult
 from firmfit.etl.read import Sources, read_tables
@@ -46,9 +46,7 @@ def load_panel(
 
 
 def _rows(table: RawTable, firm: str, year: str, layout: Layout, ledger: Ledger) -> pl.DataFrame:
-    for name in (firm, year):
-        if name not in table.columns:
-            raise unknown("column", name, table.columns, table.name)
+    table.require(firm, year)
     columns = [_firms(table, firm).alias("firm"), _years(table, year).alias("year")]
     for name in table.columns:
         if name in (firm, year):

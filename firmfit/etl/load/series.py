@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from firmfit.errors import InputError, unknown
+from firmfit.errors import InputError
 from firmfit.etl.load import combine
 from firmfit.etl.load.result import Ledger, LoadResult
 from firmfit.etl.read import Sources, read_tables
@@ -87,9 +87,7 @@ def _roles(
     table: RawTable, time: str | None, period: str | None, region: str | None, value: str | None
 ) -> _Roles:
     columns = table.columns
-    for given in filter(None, (time, period, region, value)):
-        if given not in columns:
-            raise unknown("column", given, columns, table.name)
+    table.require(time, period, region, value)
     cells = {name: texts(table, name).drop_nulls() for name in columns}
     free = [name for name in columns if name not in (time, period, region, value)]
 

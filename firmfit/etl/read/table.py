@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from firmfit.errors import InputError
+from firmfit.errors import InputError, unknown
 
 # Each row keeps its number, as a spreadsheet would show it, for messages.
 ROW = "__row__"
@@ -78,6 +78,11 @@ class RawTable:
     def set_titles(self, rows: Sequence[Sequence[str | None]]) -> None:
         self.titles = [title for row in rows if (title := tidy(" ".join(filter(None, row))))]
         self.dropped["title above the header"] += len(self.titles)
+
+    def require(self, *columns: str | None) -> None:
+        for column in filter(None, columns):
+            if column not in self.columns:
+                raise unknown("column", column, self.columns, self.name)
 
     def drop(self, unwanted: pl.Series, reason: str) -> None:
         if count := int(unwanted.sum()):
