@@ -92,7 +92,8 @@ def write_clean(data: Path, tables: Mapping[str, CleanTable]) -> list[Path]:
                 with scratch.open("wb") as file:
                     table.frame.write_parquet(
                         file,
-                        compression="lz4",
+                        # Compressing would add a sixth to a load, to save a third of the file.
+                        compression="uncompressed",
                         statistics=False,
                         metadata={_METADATA_KEY: json.dumps(about)},
                     )

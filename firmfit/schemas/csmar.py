@@ -48,6 +48,7 @@ _SYNONYMS = {
     "symbol": "stkcd",
     "股票代码": "stkcd",
     "股票简称": "shortname",
+    "short name": "shortname",
     "enddate": "accper",
     "会计期间": "accper",
     "截止日期": "accper",

@@ -38,6 +38,9 @@ def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _repeats(frame: pl.DataFrame, keys: Sequence[str]) -> pl.Series:
+    # Equal keys have equal hashes, and hashes are much quicker to compare.
+    if frame.select(keys).hash_rows().n_unique() == frame.height:
+        return pl.repeat(False, frame.height, eager=True)
     return frame.select(keys).is_duplicated()
 
 
@@ -58,9 +61,7 @@ def keep_first(
         check(rivals)
     ranked = rivals.sort([*keys, *preference], nulls_last=True)
     losers = ranked.filter(~pl.struct(keys).is_first_distinct())["__place__"]
-    return ledger.drop(
-        frame, pl.int_range(pl.len(), dtype=losers.dtype).is_in(losers.implode()), reason
-    )
+    return ledger.drop(frame, pl.row_index().is_in(losers.implode()), reason)
 
 
 def drop_repeats(

@@ -86,7 +86,11 @@ def _parse(table: RawTable, column: str, layout: Layout) -> pl.Series:
     if column in items.ITEMS or column in items.TOTAL_Q_ITEMS:
         return numbers(table, column, _LETTER_CODE)
     if column in items.STANDARD_FORMAT or column in ("curcd", "fic"):
-        return texts(table, column).str.to_uppercase()
+        # Screens compare these, so a garbled one would quietly cost its row.
+        codes = texts(table, column).str.to_uppercase()
+        bad = ~codes.str.contains("^[A-Z_]+$")
+        table.refuse(column, bad, "is not a Compustat code", "Correct the cell.")
+        return codes
     if layout.keeps_text(column):
         return texts(table, column, keep_words=column == "tic")
     return inferred(table, column, _LETTER_CODE)
@@ -115,13 +119,15 @@ def _standard_rows(table: RawTable, layout: Layout, ledger: Ledger) -> pl.DataFr
 
 
 def _firm_years(frames: list[pl.DataFrame], ledger: Ledger) -> pl.DataFrame:
-    parts = [
-        _one_row_a_date(_with_fyear(part, ledger), ledger) for part in combine.by_columns(frames)
-    ]
-    if all(part["datadate"].count() == part.height for part in parts):
+    parts = combine.by_columns(frames)
+    if all("datadate" in part and not part["datadate"].has_nulls() for part in parts):
         # Joining on the date keeps the two statements of a changed fiscal year apart.
-        joined = combine.join(parts, ["gvkey", "datadate"], ledger, _DESCRIPTIVE)
-        return _one_row_a_year(joined, ledger)
+        keys = ["gvkey", "datadate"]
+        parts = [_one_row_a_date(part, keys, ledger) for part in parts]
+        joined = combine.join(parts, keys, ledger, _DESCRIPTIVE)
+        return _one_row_a_year(_with_fyear(joined, ledger), ledger)
+    keys = ["gvkey", "datadate", "fyear"]
+    parts = [_one_row_a_date(_with_fyear(part, ledger), keys, ledger) for part in parts]
     years = [_one_row_a_year(part, ledger) for part in parts]
     return combine.join(years, _KEYS, ledger, _DESCRIPTIVE)
 
@@ -140,7 +146,7 @@ def _with_fyear(frame: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
     return frame.with_columns(pl.col("fyear").fill_null(end.year() - (end.month() <= 5)))
 
 
-def _one_row_a_date(frame: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+def _one_row_a_date(frame: pl.DataFrame, keys: list[str], ledger: Ledger) -> pl.DataFrame:
     absent = [column for column in items.STANDARD_FORMAT if column not in frame]
     remedy = (
         f"Add {', '.join(absent)} to the query, so that the standard rows can be told apart."
@@ -153,7 +159,6 @@ def _one_row_a_date(frame: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
         known = {*items.LABELS, *items.TOTAL_Q_ITEMS, *combine.ORIGIN}
         may_differ |= set(frame.columns) - known
     primary = [~pl.col("linkprim").is_in(["P", "C"])] if "linkprim" in frame else []
-    keys = ["gvkey", "datadate", "fyear"]
     return combine.drop_repeats(frame, keys, ledger, remedy, may_differ, primary)
 
 

@@ -60,7 +60,7 @@ def load_csmar(
     ]
     frames: dict[str, pl.DataFrame] = {}
     if found["statements"]:
-        years = _renumbered(_firm_years(found["statements"], ledger), companies, ledger)
+        years = _firm_years(found["statements"], companies, ledger)
         for firms in companies:
             years = combine.add_firm_details(years, firms, "stkcd", ledger)
         frames["csmar"] = combine.finished(years, _KEYS)
@@ -88,7 +88,7 @@ def _kind(table: RawTable) -> str:
         return "statements"
     if lacking := [name for name in ("fn02001", "fn02002", "fn02013") if name not in columns]:
         raise InputError(
-            f"{table.name} is FN_Fn020 without {', '.join(lacking)}. Add to the query."
+            f"{table.name} is FN_Fn020 without {', '.join(lacking)}. Add the fields to the query."
         )
     return "assets"
 
@@ -152,10 +152,14 @@ def _period_ends(table: RawTable, column: str) -> pl.Series:
     return dates(table, column, _FIRST_YEAR)
 
 
-def _firm_years(frames: list[pl.DataFrame], ledger: Ledger) -> pl.DataFrame:
+def _firm_years(
+    frames: list[pl.DataFrame], companies: list[pl.DataFrame], ledger: Ledger
+) -> pl.DataFrame:
     remedy = "Add Typrep and the full Accper to the query, or load only the later download."
     parts = [
-        combine.drop_repeats(part, _KEYS, ledger, remedy, _DESCRIPTIVE)
+        combine.drop_repeats(
+            _renumbered(part, companies, ledger), _KEYS, ledger, remedy, _DESCRIPTIVE
+        )
         for part in combine.by_columns(frames)
     ]
     return combine.join(parts, _KEYS, ledger, _DESCRIPTIVE)

@@ -138,6 +138,7 @@ class Ledger:
             names = _some([other.name for other in others])
             warnings.append(f"Not loaded, for lack of the key columns: {names}.")
         warnings += self._left_behind(data, frames)
+        notes, warnings = list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
         inputs = self.reading.inputs
         paths = write_clean(
             data,

@@ -20,7 +20,17 @@ _PERIODS = {"quarter": 4, "qtr": 4, "季度": 4, "month": 12, "月份": 12}
 # In order of preference: an area's code is steadier than its name.
 _REGIONS = ("region", "msacode", "msa_code", "cbsa", "cbsa_code", "msa", "state", "province")
 _VALUES = ("value", "index")
-_YEAR_ON_YEAR = r"(prev(ious)?|preceding|last)[\W_]*(year|yr)|上年"
+_YEAR_ON_YEAR = r"((prev(ious)?|preceding|last)[\W_]*(year|yr)|上年)[\W_]*100"
+_RATE = r"_(pc[1ha]|cc[ha]|ch[g1]|log)$|growth|inflation|change|percent|%|prev|yoy|增长|涨幅|上年"
+# The series that the studies look for, and whether each is by region.
+_REGIONAL = {
+    "gdp_deflator": False,
+    "investment_deflator": False,
+    "cpi": False,
+    "china_investment_prices": False,
+    "state_prices": True,
+    "msa_prices": True,
+}
 _YEAR = r"^(1[6-9]|2[01])\d\d(\.0+|年)?$"
 _YEAR_AND_PERIOD = r"(?i)^(\d{4})(?:[-: ]?q([1-4])|(?:[-: ]?m|[-/])(\d\d?))$"
 
@@ -74,6 +84,7 @@ def load_series(
     ledger.notes.append(f"The index is column {roles.value!r}, over {roles.time}{regions}.")
     rows, per_year = _observations(table, roles, ledger)
     annual = _annual(rows, per_year, ledger)
+    _check_regions(name, table, annual["region"].unique().sort())
     if chain is None:
         chain = _is_year_on_year(table, roles.value, annual)
     if chain:
@@ -89,13 +100,13 @@ def _roles(
     columns = table.columns
     table.require(time, period, region, value)
     cells = {name: texts(table, name).drop_nulls() for name in columns}
-    free = [name for name in columns if name not in (time, period, region, value)]
+    free = [n for n in columns if n not in (time, period, region, value) and len(cells[n])]
 
     def take(names: tuple[str, ...], pattern: str = "") -> str | None:
         """The first column with one of these names, or else the only one that looks the part."""
         found = [name for name in names if name in free][:1]
         if pattern and not found:
-            found = [n for n in free if len(cells[n]) and cells[n].str.contains(pattern).all()]
+            found = [n for n in free if cells[n].str.contains(pattern).all()]
         return free.pop(free.index(found[0])) if len(found) == 1 else None
 
     def ask(role: str, option: str) -> InputError:
@@ -108,9 +119,15 @@ def _roles(
     if time is None:
         raise ask("year or date", "--time")
     region = region or take(_REGIONS, "^[A-Za-z]{2}$")
-    period = period or take(tuple(_PERIODS), r"^[Qq]?(0?[1-9]|1[0-2])$" if len(free) > 1 else "")
-    free = [name for name in free if name not in (*_TIMES, *_REGIONS)]
-    value = value or (free[0] if len(free) == 1 else take(_VALUES))
+    # Under any other name, small whole numbers may as well be the codes of regions.
+    unnamed = all(name.startswith("column_") for name in columns) and len(free) > 1
+    period = period or take(tuple(_PERIODS), r"^[Qq]?(0?[1-9]|1[0-2])(\.0)?$" if unnamed else "")
+    figures = [
+        name
+        for name in free
+        if name not in (*_TIMES, *_REGIONS) and cells[name].str.contains(r"^[-+(]?[.,]?\d").any()
+    ]
+    value = value or (figures[0] if len(figures) == 1 else take(_VALUES))
     if value is None:
         raise ask("index", "--value")
     return _Roles(time, period, region, value)
@@ -180,6 +197,19 @@ def _annual(rows: pl.DataFrame, per_year: int, ledger: Ledger) -> pl.DataFrame:
     return annual
 
 
+def _check_regions(name: str, table: RawTable, regions: pl.Series) -> None:
+    """A study would match no firm to a series whose regions are of the wrong kind."""
+    if regions.is_empty() or name not in _REGIONAL:
+        return
+    if (regions[0] != "") != _REGIONAL[name]:
+        wanted = "by region: name the column with --region" if _REGIONAL[name] else "national"
+        raise InputError(f"{table.name} cannot be {name}, which must be {wanted}. Check the file.")
+    if name == "state_prices" and (odd := regions.filter(regions.str.len_chars() != 2)).len():
+        raise InputError(
+            f"{table.name}: {odd[0]!r} is not a two-letter state. Name their column with --region."
+        )
+
+
 def _after_gaps(annual: pl.DataFrame) -> pl.DataFrame:
     return annual.filter(pl.col("year").diff().over("region") > 1)
 
@@ -187,6 +217,11 @@ def _after_gaps(annual: pl.DataFrame) -> pl.DataFrame:
 def _is_year_on_year(table: RawTable, column: str, annual: pl.DataFrame) -> bool:
     if any(re.search(_YEAR_ON_YEAR, text, re.IGNORECASE) for text in (column, *table.titles)):
         return True
+    if re.search(_RATE, column):
+        raise InputError(
+            f"{table.name}: by its name, {column!r} is a rate of change. Download index levels, "
+            "or give --chain if the previous year is 100, or --no-chain if these are levels."
+        )
     # Levels drift away from where they start. Rates hover near 100 and often turn back.
     steps = annual.select(pl.col("value").diff().over("region")).to_series().drop_nulls()
     hovers = annual["value"].is_between(85, 130).all() and (steps < 0).sum() >= max(

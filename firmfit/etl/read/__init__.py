@@ -40,7 +40,7 @@ def read_tables(sources: Sources, layout: Layout, wanted: str) -> Reading:
     A file that the user named must hold one. Other files in folders and archives are listed.
     """
     reading = Reading()
-    if hasattr(sources, "columns"):
+    if hasattr(type(sources), "columns"):
         frame = as_polars(sources)
         _keep(reading, [typed_table("the frame", frame, layout)], wanted, required=True)
         reading.inputs["frame"] = content_hash(frame)

@@ -2,17 +2,20 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
+import numpy as np
 import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl.read.encoding import to_utf8
 from firmfit.etl.read.numbers import decimal_evidence
 from firmfit.etl.read.table import (
+    HEADER_ROWS,
     ROW,
     Layout,
     OtherTable,
@@ -36,14 +39,18 @@ QUICK_FROM_BYTES = 200_000
 def read_delimited(name: str, content: bytes, layout: Layout) -> RawTable | OtherTable:
     content, guessed = to_utf8(name, content, layout.options.encoding)
     content = content.removesuffix(b"\x1a")
-    if b"\0" in content[:4096]:
-        return OtherTable(name, [])
     samples = {mark: _sample(content, mark) for mark in _SEPARATORS}
     separator = max(samples, key=lambda mark: _fit(samples[mark], layout))
     rows = samples[separator]
     found = find_header(rows, layout)
     if found is None:
-        return OtherTable(name, widest(rows))
+        return OtherTable(name, [] if b"\0" in content[:4096] else widest(rows))
+    if (nul := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, nul) + 1
+        raise InputError(
+            f"{name}, line {line} holds a zero byte, so the file is damaged or is not text. "
+            "Download or export it again."
+        )
     top, has_header = found
     headers = rows[top] if has_header else [f"column_{i + 1}" for i in range(len(rows[top]))]
     start = top + has_header
@@ -67,12 +74,21 @@ def read_delimited(name: str, content: bytes, layout: Layout) -> RawTable | Othe
         uneven = _walk(table, content, len(headers), start)
     drop_furniture(table, headers)
     _refuse_uneven_rows(table, uneven, len(headers))
-    if not content.endswith((b"\n", b"\r")):
-        table.warnings.append(
-            f"{name} ends without a line break. If it was cut short, so is its last value."
-        )
+    table.warnings += _signs_of_loss(name, content)
     name_columns(table, headers, layout)
     return table
+
+
+def _signs_of_loss(name: str, content: bytes) -> Iterator[str]:
+    if not content.endswith((b"\n", b"\r")):
+        yield f"{name} ends without a line break. If it was cut short, so is its last value."
+    # Excel saves a number of twelve digits or more as it shows it, to six figures.
+    if b"+" in content and (exponent := re.search(rb"E\+1[1-9]\b", content)):
+        line = content.count(b"\n", 0, exponent.start()) + 1
+        yield (
+            f"{name}, line {line} has a number such as 1.23457E+11, which a spreadsheet has "
+            "probably rounded. Prefer the original download."
+        )
 
 
 def _records(content: bytes, separator: str, strict: bool) -> Iterator[list[str]]:
@@ -92,8 +108,7 @@ def _fit(rows: list[list[str]], layout: Layout) -> tuple[bool, bool, int]:
     """How well a separator splits the sample: into a known header, and into even rows."""
     widths = Counter(len(row) for row in rows if len(row) > 1)
     width, count = widths.most_common(1)[0] if widths else (0, 0)
-    found = find_header(rows, layout)
-    known = found is not None and layout.marks_header(rows[found[0]])
+    known = any(map(layout.marks_header, rows[:HEADER_ROWS]))
     return known, 2 * count > sum(map(bool, rows)), width
 
 
@@ -134,7 +149,7 @@ def _read_regular(
         expected = (frame.height - blank_lines) * (width - 1)
         text = frame.select(pl.selectors.string())
         expected += sum(int(c.str.count_matches(separator, literal=True).sum()) for c in text)
-        if content.count(separator.encode(), offset) != expected:
+        if _count(content, separator, offset) != expected:
             return False
         # After a space polars takes a quote for part of the cell.
         if any(cells.str.starts_with(' "').any() for cells in text):
@@ -143,6 +158,13 @@ def _read_regular(
         table.decimal = "." if typed else None
         return True
     return False
+
+
+def _count(content: bytes, character: str, offset: int) -> int:
+    """Several times as fast as bytes.count, in blocks that fit the processor's cache."""
+    codes, block = np.frombuffer(content, np.uint8), 2**18
+    starts = range(offset, len(codes), block)
+    return sum(int(np.count_nonzero(codes[i : i + block] == ord(character))) for i in starts)
 
 
 def _figure_columns(

@@ -1,10 +1,9 @@
 """Numbers as people and spreadsheets write them. A cell is read, blank by rule, or refused."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import polars as pl
 
-from firmfit.errors import InputError
 from firmfit.etl.read.table import Layout, RawTable
 
 # Empty, and the missing values of SAS, Stata, R, pandas, SQL and Excel.
@@ -14,6 +13,8 @@ _WITH_COMMA = r"^[+-]?(([0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?|,[0-9]+)(
 _SPACED = r"^[+-]?[1-9][0-9]{0,2}([\s'’][0-9]{3})+([.,][0-9]*)?$"
 # Wider than what can be read, so that "12%" or "$5" stops a load and does not pass for text.
 _NUMBER_LIKE = r"^[-+$€£¥<>~\s]*[.,]?\d[\d.,\s'’]*([eE][+-]?\d+)?\s*[-%$€£¥*]*$"
+# Leading zeros, or more digits than a float keeps, mark an identifier.
+_CODE = r"^(0[0-9]+|[0-9]{16,})$"
 _DOTTED_DATE = r"^(\d{1,2}\.\d{1,2}\.\d{2,4}|\d{4}\.\d{1,2}\.\d{1,2})$"
 
 
@@ -78,16 +79,28 @@ def settle_decimal(table: RawTable, layout: Layout) -> None:
             )
 
 
-def _parse(table: RawTable, column: str) -> tuple[pl.Series, pl.Series | None]:
-    """The column's numbers, and its text with blanks as nulls if not all of it was plain."""
-    cells = table.frame[column]
-    if not table.options.blank:
-        if cells.dtype.is_numeric() or cells.dtype == pl.Null:
-            return cells.cast(pl.Float64), None
-        if cells.dtype == pl.String and table.decimal == ".":
-            plain = cells.cast(pl.Float64, strict=False)
-            if plain.null_count() == cells.null_count() + (cells == "").sum():
-                return plain, None
+def _plain(table: RawTable, cells: pl.Series) -> pl.Series | None:
+    """The column's numbers if it needs no rule at all, which is the usual case and is quick."""
+    if table.options.blank:
+        return None
+    if cells.dtype.is_numeric() or cells.dtype == pl.Null:
+        return cells.cast(pl.Float64)
+    if cells.dtype == pl.String and table.decimal == ".":
+        values = cells.cast(pl.Float64, strict=False)
+        if values.null_count() == cells.null_count() + (cells == "").sum():
+            return values
+    return None
+
+
+def _finite(table: RawTable, column: str, values: pl.Series) -> pl.Series:
+    if values.is_finite().all():
+        return values
+    table.refuse(column, values.is_infinite(), "is not finite", "Correct or empty the cell.")
+    return values.fill_nan(None)
+
+
+def _parse(table: RawTable, cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The cells' numbers, and their text with blanks as nulls."""
     text = without_blanks(table, trimmed(cells))
     digits = _signed(text)
     if table.decimal == "," and not cells.dtype.is_numeric():
@@ -103,22 +116,20 @@ def numbers(
     table: RawTable, column: str, also_blank: str | None = None, hint: str = ""
 ) -> pl.Series:
     """The column as Float64. `also_blank` is a pattern for a source's own missing values."""
-    values, text = _parse(table, column)
-    if text is not None:
-        bad = values.is_null() & text.is_not_null()
-        if also_blank and (coded := bad & text.str.contains(also_blank)).any():
-            bad &= ~coded
-            table.notes.append(
-                f"{table.name}: {coded.sum():,} cells of {column} hold a missing-value code such "
-                f"as {text.filter(coded).min()!r}, and are blank."
-            )
-        mark = " with a decimal comma" if table.decimal == "," else ""
-        remedy = f"Correct the cell, or name it with --blank if it marks a missing value.{hint}"
-        table.refuse(column, bad, f"is not a number{mark}", remedy)
-    if not values.is_finite().all():
-        table.refuse(column, values.is_infinite(), "is not finite", "Correct or empty the cell.")
-        values = values.fill_nan(None)
-    return values
+    if (plain := _plain(table, table.frame[column])) is not None:
+        return _finite(table, column, plain)
+    values, text = _parse(table, table.frame[column])
+    bad = values.is_null() & text.is_not_null()
+    if also_blank and (coded := bad & text.str.contains(also_blank)).any():
+        bad &= ~coded
+        table.notes.append(
+            f"{table.name}: {coded.sum():,} cells of {column} hold a missing-value code such "
+            f"as {text.filter(coded).min()!r}, and are blank."
+        )
+    mark = " with a decimal comma" if table.decimal == "," else ""
+    remedy = f"Correct the cell, or name it with --blank if it marks a missing value.{hint}"
+    table.refuse(column, bad, f"is not a number{mark}", remedy)
+    return _finite(table, column, values)
 
 
 def integers(table: RawTable, column: str, also_blank: str | None = None) -> pl.Series:
@@ -128,22 +139,41 @@ def integers(table: RawTable, column: str, also_blank: str | None = None) -> pl.
     return values.cast(pl.Int64)
 
 
+def _each_distinct(cells: pl.Series, clean: Callable[[pl.Series], pl.Series]) -> pl.Series:
+    """Codes and labels repeat, and mostly need no cleaning, so each is cleaned once."""
+    if cells.dtype != pl.String:
+        return clean(cells)
+    distinct = cells.unique().drop_nulls()
+    cleaned = clean(distinct)
+    return cells if cleaned.equals(distinct) else cells.replace(distinct, cleaned)
+
+
 def texts(table: RawTable, column: str, keep_words: bool = False) -> pl.Series:
     """The column as text. With `keep_words`, "NA" is a ticker or a name, not a blank."""
-    text = trimmed(table.frame[column])
-    if keep_words:
-        return text.set(text.is_in(["", ".", *table.options.blank]).fill_null(False), None)
-    return without_blanks(table, text)
+
+    def clean(cells: pl.Series) -> pl.Series:
+        text = trimmed(cells)
+        if keep_words:
+            return text.set(text.is_in(["", ".", *table.options.blank]).fill_null(False), None)
+        return without_blanks(table, text)
+
+    return _each_distinct(table.frame[column], clean)
 
 
 def six_digit_codes(table: RawTable, column: str) -> pl.Series:
     """A gvkey or stock code, with the leading zeros that a re-saving may have lost."""
-    text = texts(table, column).str.replace(r"(?i)^(\d{6})\.(sz|sh|bj)$", "${1}")
-    text = text.str.replace(r"^([0-9]+)[.,]0{1,2}$|^([0-9]{4,})[.,]0+$", "${1}${2}")
-    text = text.str.replace(r"^([1-9])e\+05$", "${1}00000")  # R writes round numbers so.
-    bad = ~text.str.contains(r"^[0-9]{1,6}$")
+
+    def pad(text: pl.Series) -> pl.Series:
+        text = text.str.replace(r"(?i)^(\d{6})\.(sz|sh|bj)$", "${1}")
+        # "1.000" is left alone: it may be a thousand.
+        text = text.str.replace(r"^([0-9]+)[.,]0{1,2}$|^([0-9]{4,})[.,]0+$", "${1}${2}")
+        text = text.str.replace(r"^([1-9])e\+05$", "${1}00000")  # R writes round numbers so.
+        return text.str.zfill(6)
+
+    codes = _each_distinct(texts(table, column), pad)
+    bad = ~codes.str.contains(r"^[0-9]{6}$")
     table.refuse(column, bad, "is not a code of up to six digits", "Correct or remove the row.")
-    return text.str.zfill(6)
+    return codes
 
 
 def inferred(table: RawTable, column: str, also_blank: str | None = None) -> pl.Series:
@@ -153,18 +183,13 @@ def inferred(table: RawTable, column: str, also_blank: str | None = None) -> pl.
         return cells.cast(pl.String)
     if cells.dtype.is_numeric() or cells.dtype == pl.Null:
         return numbers(table, column)
-    if cells.dtype.is_temporal() or cells.dtype == pl.Boolean:
-        return cells
     if cells.dtype != pl.String:
-        raise InputError(
-            f"{table.name}: column {column!r} holds {cells.dtype}, not numbers, dates or text. "
-            "Remove it."
-        )
-    if cells.null_count() == len(cells):
-        return cells.cast(pl.Float64)
+        return cells
+    plain = _plain(table, cells)
+    if plain is not None and not cells.str.contains(_CODE).any():
+        return _finite(table, column, plain)
     distinct = without_blanks(table, trimmed(cells.unique())).drop_nulls()
-    # Leading zeros, or more digits than a float keeps, mark an identifier.
-    is_code = distinct.str.contains(r"^(0[0-9]+|[0-9]{16,})$").any()
+    is_code = distinct.str.contains(_CODE).any()
     has_fractions = distinct.str.contains(r"^[+-]?[0-9]*[.,][0-9]+$").any()
     alike = _signed(distinct).str.contains(_NUMBER_LIKE) & ~distinct.str.contains(_DOTTED_DATE)
     if (is_code and not has_fractions) or 2 * alike.sum() < len(distinct):

@@ -14,6 +14,9 @@ ROW = "__row__"
 HEADER_ROWS = 100
 MAX_COLUMNS = 20_000
 
+_FIGURE = re.compile(r"[-+\d.,/: ]+")
+# The loaders' own working columns, and names that polars takes for patterns.
+_RESERVED = re.compile(r"__(row|file|place|rank)__|\*|\^.*\$")
 _NOTE = re.compile(r"#|(data )?(sources?|notes?)\s*:|(数据|资料)?来源|注\s*[:：]", re.IGNORECASE)
 _ROW_NAMES = re.compile(r"|index|unnamed: ?\d+|\.\.\.1|__index_level_0__", re.IGNORECASE)
 
@@ -54,7 +57,8 @@ class Layout:
 
     def marks_header(self, cells: Sequence[str | None]) -> bool:
         filled = [cell for cell in cells if cell and cell.strip()]
-        return len(filled) > 1 and any(self.is_key(self.rename(tidy(cell))) for cell in filled)
+        words = (cell for cell in filled if not _FIGURE.fullmatch(cell))
+        return len(filled) > 1 and any(self.is_key(self.rename(tidy(cell))) for cell in words)
 
 
 @dataclass
@@ -126,7 +130,7 @@ def find_header(rows: Sequence[Sequence[str | None]], layout: Layout) -> tuple[i
         return None
     usual = widths.most_common(1)[0][0]
     first = next(i for i, cells in enumerate(filled) if len(cells) >= max(2, usual - 1))
-    return first, not any(re.fullmatch(r"[-+\d.,/: ]+", cell) for cell in filled[first])
+    return first, not any(_FIGURE.fullmatch(cell) for cell in filled[first])
 
 
 def widest(rows: Sequence[Sequence[str | None]]) -> list[str]:
@@ -161,6 +165,8 @@ def name_columns(table: RawTable, headers: Sequence[str | None], layout: Layout)
                 "Name the column, or look for a stray separator in that row."
             )
         name = name or f"column_{position + 1}"
+        if _RESERVED.fullmatch(name):
+            raise InputError(f"{table.name}: a column cannot be called {name!r}. Rename it.")
         twin = next((other for other in kept if other.lower() == name.lower()), None)
         if twin is None:
             kept[name] = cells.alias(name)
@@ -190,6 +196,7 @@ def drop_furniture(table: RawTable, headers: Sequence[str | None]) -> None:
     notes: list[str] = []
     for row in reversed(table.frame.drop(ROW).tail(HEADER_ROWS).rows()):
         filled = [str(cell).strip() for cell in row if cell is not None and str(cell).strip()]
+        filled = filled or [""]
         # One bare word or number may be all that is left of a row cut short.
         prose = len(filled) == 1 and re.search(r"[^\W\d]", filled[0]) and " " in filled[0]
         if not (prose or (_NOTE.match(filled[0]) and not re.match(r"#(\d|N/A)", filled[0]))):
@@ -203,13 +210,13 @@ def drop_furniture(table: RawTable, headers: Sequence[str | None]) -> None:
 
 def _where_all(frame: pl.DataFrame, test: Callable[[int, pl.Series], pl.Series]) -> pl.Series:
     """The rows in which every cell passes. Few survive the first column, so this is quick."""
-    rows = pl.int_range(frame.height, eager=True)
-    left = rows
-    for position, cells in enumerate(frame.drop(ROW)):
+    first, *rest = frame.drop(ROW)
+    left = test(0, first).arg_true()
+    for position, cells in enumerate(rest, 1):
         if left.is_empty():
             break
         left = left.filter(test(position, cells.gather(left)))
-    return rows.is_in(left.implode())
+    return pl.repeat(False, frame.height, eager=True).scatter(left, True)
 
 
 def numbered(frame: pl.DataFrame, first: int) -> pl.DataFrame:

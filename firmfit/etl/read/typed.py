@@ -42,15 +42,19 @@ def read_typed(name: str, content: bytes, suffix: str, allowance: Allowance) -> 
             cells = scan.select(pl.len()).collect().item() * scan.collect_schema().len()
             allowance.check(name, 8 * cells)
             return scan.collect()
-        if content.startswith(b"<stata_dta>") and not content.rstrip().endswith(b"</stata_dta>"):
+        if _lacks_its_end(content, suffix):
             raise EOFError("its end is missing")
-        from polars_readstat import scan_readstat
+        from polars_readstat import ScanReadstat, scan_readstat
 
         with tempfile.TemporaryDirectory() as folder:
             # The library picks its parser by suffix, and users' suffixes cannot be trusted.
             path = Path(folder) / f"table{suffix}"
             path.write_bytes(content)
-            return scan_readstat(str(path), preserve_order=True).collect()
+            frame = scan_readstat(str(path), preserve_order=True).collect()
+            declared = ScanReadstat(str(path)).metadata.get("row_count")
+        if declared and frame.height < declared:
+            raise EOFError(f"it has {frame.height:,} of the {declared:,} rows that it declares")
+        return frame
     except InputError:
         raise
     except (Exception, pl.exceptions.PanicException) as error:
@@ -58,6 +62,12 @@ def read_typed(name: str, content: bytes, suffix: str, allowance: Allowance) -> 
             f"{name} cannot be read as a {suffix} file ({str(error).partition(chr(10))[0]}). "
             "If it was cut short, download it again; otherwise save it as CSV."
         ) from error
+
+
+def _lacks_its_end(content: bytes, suffix: str) -> bool:
+    if suffix == ".xpt":
+        return len(content) % 80 != 0
+    return content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-80:]
 
 
 def as_polars(frame: Any) -> pl.DataFrame:
@@ -86,6 +96,11 @@ def typed_table(name: str, frame: pl.DataFrame, layout: Layout) -> RawTable | Ot
     headers = frame.columns
     if not layout.marks_header(headers) and not (layout.any_header and headers):
         return OtherTable(name, headers)
+    for column, dtype in frame.schema.items():
+        if dtype.is_nested() or dtype in (pl.Binary, pl.Object):
+            raise InputError(
+                f"{name}: column {column!r} holds {dtype}, not numbers, dates or text. Remove it."
+            )
     labels = pl.selectors.categorical() | pl.selectors.enum()
     cells = numbered(frame, 1).with_columns(labels.cast(pl.String))
     table = RawTable(name, cells, layout.options)

@@ -50,7 +50,10 @@ def _read_sheet(name: str, content: bytes, sheet: str, layout: Layout) -> RawTab
     table = RawTable(name, numbered(cells.slice(start), start + 1), layout.options)
     if has_fractions:
         if layout.options.decimal == ",":
-            raise InputError(f"{name} holds true numbers, so --decimal does not apply. Omit it.")
+            raise InputError(
+                f"{name} has numbers with points. Omit --decimal, and convert any text "
+                "with decimal commas to numbers."
+            )
         table.decimal = "."
     table.set_titles(rows[:top])
     if cells.height == _EXCEL_LAST_ROW:
