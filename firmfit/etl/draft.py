@@ -57,7 +57,7 @@ class Draft:
         firm, year = KEYS[source]
         wanted = None if columns is None else list(dict.fromkeys([firm, year, *columns]))
         draft = cls(pl.DataFrame())
-        frame = draft.include(store.read_clean(data, source, wanted))
+        frame = draft.include(data, source, wanted)
         for key, name in ((firm, "firm"), (year, "year")):
             if key != name and name in frame.columns:
                 draft.notes.append(f"The loaded column {name} is set aside: {name} is {key} here.")
@@ -117,10 +117,12 @@ class Draft:
             draft.notes.append(f"Blank in every loaded row: {', '.join(blank)}.")
         return draft
 
-    def include(self, table: store.CleanTable) -> pl.DataFrame:
-        """The frame of a table on which the sample draws, once its origin is on record."""
+    def include(self, data: Path, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+        """A clean table on which the sample draws, once its origin is on record."""
+        table = store.read_clean(data, name, columns)
+        notes = [f"Loading {name.replace('series_', 'series ')}: {note}" for note in table.notes]
         self.inputs.update(table.inputs)
-        self.notes.extend(note for note in table.notes if note not in self.notes)
+        self.notes.extend(note for note in notes if note not in self.notes)
         self.synthetic |= table.synthetic
         return table.frame
 
@@ -128,7 +130,7 @@ class Draft:
         """A loaded price series (region, year, value), or None."""
         if not store.has_clean(data, f"series_{name}"):
             return None
-        frame = self.include(store.read_clean(data, f"series_{name}"))
+        frame = self.include(data, f"series_{name}")
         return frame.select("region", pl.col("year").cast(pl.Int64), "value").drop_nulls("value")
 
     def national_series(self, data: Path, name: str) -> pl.DataFrame | None:
@@ -169,7 +171,7 @@ class Draft:
         return sorted({item for name in absent for item in self.absent[name]})
 
     def skip(self, name: str, items: list[str]) -> None:
-        """Record that `name` cannot be built. It counts as skipped if the study needed the items."""
+        """Record that `name` cannot be built. It counts as skipped if the study needs them."""
         self.absent[name] = items
         if self.needed.intersection(items):
             self.skipped[name] = ", ".join(items)

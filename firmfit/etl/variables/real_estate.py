@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from firmfit.etl.variables.panel import FIRM, YEAR, positive, ratio
+from firmfit.etl.variables.panel import CLOCK, YEAR, positive, ratio
 
 ITEMS = ("ppegt", "fatn", "fate", "fato", "fatl", "fatb", "fatp", "fatc", "dpacb")
 BUILDING_LIFE = 40
@@ -12,7 +12,11 @@ _ROUNDING = 0.0025
 
 def in_year(value: pl.Expr, year: int) -> pl.Expr:
     """The firm's `value` in `year`, on each of its rows."""
-    return pl.when(year == YEAR).then(value).max().over(FIRM)
+    # A look-up, since a window would confine any quantile or rank in `value` to the one firm.
+    clock = pl.col(CLOCK)
+    then = clock - YEAR + year
+    place = clock.search_sorted(then).clip(upper_bound=pl.len() - 1)
+    return pl.when(clock.gather(place) == then).then(value.gather(place))
 
 
 def _price(series: pl.DataFrame, year: pl.Expr, region: pl.Expr | None = None) -> pl.Expr:

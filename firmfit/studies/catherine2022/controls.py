@@ -9,6 +9,7 @@ import polars as pl
 from firmfit.etl.variables.panel import YEAR, quantile_class, ratio
 from firmfit.etl.variables.real_estate import in_year, region_name
 
+INPUTS = ("price", "state", "sic", "age", "at", "oibdp", "dp")
 _TRAITS = {
     "age": pl.col("age"),
     "assets": pl.col("at"),

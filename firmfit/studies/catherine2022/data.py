@@ -112,9 +112,13 @@ def sample(data: Path, options: Options, allow_missing: bool = False) -> Sample:
     draft.define(
         equity_issuance=pl.col("net_issuance").clip(lower_bound=0),
         **{kind: pl.col(f"{kind}_{options.definition}") for kind in RATIOS},
-        **controls.classes(options.base_year),
-        **controls.interactions(),
     )
+    if items := draft.lacks(controls.INPUTS):
+        # The slope needs all of them, so one entry says it for the whole list.
+        draft.skip(controls.CONTROLS[0], items)
+    else:
+        draft.define(**controls.classes(options.base_year))
+        draft.frame = draft.frame.with_columns(**controls.interactions())
     if draft.has("real_estate_value"):
         valued = draft.frame.filter(pl.col("real_estate_value").is_not_null())["firm"].n_unique()
         draft.notes.append(
@@ -132,7 +136,7 @@ def _add_intangibles(draft: Draft, data: Path, options: Options, ready_made: boo
                 f"The loaded total-Q table lacks: {' '.join(absent)}\n"
                 "Add them to the WRDS query of totalq.total_q, and load it again."
             )
-        table = draft.include(store.read_clean(data, "total_q", ["gvkey", "fyear", *loaded]))
+        table = draft.include(data, "total_q", ["gvkey", "fyear", *loaded])
         draft.join(table.select("gvkey", *loaded, year=pl.col("fyear").cast(int)), "gvkey", "year")
         draft.notes.append("Intangible capital and total Q come from the loaded total-Q table.")
         return
