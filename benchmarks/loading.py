@@ -1,9 +1,9 @@
-"""Time `load_csmar` on a raw CSMAR workbook, beside pandas reading the same file.
+"""Time `load_csmar` on a raw CSMAR workbook, beside polars and pandas reading the same file.
 
     python benchmarks/loading.py [--rows 50000] [--fields 16]
 
-pandas only reads. firmfit also checks every cell, screens the rows, hashes the input, and
-validates and writes the clean table. Imports are left out of both timings.
+The peers only read. firmfit also checks every cell, screens the rows, hashes the input, and
+validates and writes the clean table. Imports are left out of all timings.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import xlsxwriter
 
 from firmfit.etl.load import load_csmar
@@ -78,6 +79,10 @@ def main() -> None:
 
         ours = median_seconds(lambda: load_csmar([path], data), given.repeats)
         print(f"{'firmfit load_csmar':32}{ours:7.2f} s (target: under {TARGET_SECONDS:g} s)")
+        peer = median_seconds(
+            lambda: pl.read_excel(path, read_options={"skip_rows": 2}), given.repeats
+        )
+        print(f"{'polars.read_excel':32}{peer:7.2f} s ({peer / ours:.1f} times as long)")
         for engine, module in PANDAS_ENGINES.items():
             label = f"pandas.read_excel, {engine}"
             if find_spec(module) is None:

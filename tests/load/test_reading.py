@@ -149,6 +149,22 @@ def test_an_old_stata_file_that_is_cut_short_is_refused(panel, tmp_path):
         panel(path.read_bytes()[:-10])
 
 
+def test_stata_years_and_encoded_identifiers(panel, tmp_path):
+    path, days = tmp_path / "xtset.dta", pd.to_datetime(["1959-11-01", "2001-04-01"])
+    frame = pd.DataFrame({"id": pd.Categorical(["007", "b"]), "year": days, "q": days, "m": days})
+    frame["big"] = pd.Categorical(["no", "yes"])
+    frame.to_stata(path, convert_dates={"year": "ty", "q": "tq", "m": "tm"}, version=118)
+    assert panel(path)[0].rows() == [
+        ("007", 1959, "1959q4", "1959m11", 0),
+        ("b", 2001, "2001q2", "2001m4", 1),
+    ]
+
+
+def test_an_extra_cell_in_every_row_is_not_taken_for_row_names(panel):
+    with pytest.raises(InputError, match="row 2 has 4 cells"):
+        panel("id,year,x\n1,2000,5,5\n2,2000,6,5\n")
+
+
 def test_a_pandas_index_and_mixed_objects(panel):
     frame = pd.DataFrame({"id": [1.0, 2.0, 3.0], "year": 2000, "x": [0.1 + 0.2, "2", None]})
     found = panel(frame.set_index(["id", "year"]))[0].rows()

@@ -36,13 +36,15 @@ def load_compustat(
     found: dict[str, list[pl.DataFrame]] = {"compustat": [], "total_q": [], "company": []}
     for table in ledger.reading.tables:
         found[_kind(table)].append(_standard_rows(table, layout, ledger))
+        # Each step that drops rows copies the table, so no earlier copy is kept alive.
+        table.frame = table.frame.clear()
     companies = found.pop("company")
     if companies and not found["compustat"]:
         raise InputError(
             f"{', '.join(ledger.reading.inputs)} has no statements with datadate or fyear. Add "
             "datadate to the query, or load a company table together with Fundamentals Annual."
         )
-    frames = {name: _firm_years(parts, ledger) for name, parts in found.items() if parts}
+    frames = {name: _firm_years(found.pop(name), ledger) for name in list(found) if found[name]}
     for part in combine.by_columns(companies):
         remedy = "A table without datadate or fyear must have one row a firm: add datadate."
         firms = combine.drop_repeats(part, ["gvkey"], ledger, remedy)
@@ -118,8 +120,8 @@ def _standard_rows(table: RawTable, layout: Layout, ledger: Ledger) -> pl.DataFr
     return ledger.drop_all(frame, unwanted)
 
 
-def _firm_years(frames: list[pl.DataFrame], ledger: Ledger) -> pl.DataFrame:
-    parts = combine.by_columns(frames)
+def _firm_years(parts: list[pl.DataFrame], ledger: Ledger) -> pl.DataFrame:
+    parts = combine.by_columns(parts)
     if all("datadate" in part and not part["datadate"].has_nulls() for part in parts):
         # Joining on the date keeps the two statements of a changed fiscal year apart.
         keys = ["gvkey", "datadate"]

@@ -94,7 +94,7 @@ def _parse(
     if is_workbook(content):
         yield from read_workbook(name, content, layout)
     elif suffix := typed_suffix(content):
-        yield typed_table(name, read_typed(name, content, suffix, allowance), layout)
+        yield typed_table(name, read_typed(name, content, suffix, layout, allowance), layout)
     else:
         yield read_delimited(name, content, layout)
 

@@ -58,7 +58,8 @@ def read_delimited(name: str, content: bytes, layout: Layout) -> RawTable | Othe
     # R's write.table leaves out the header of its column of row names.
     if body and all(len(row) == len(headers) + 1 for row in body):
         counts_rows = all(row[0].isdigit() for row in body) and any(row[-1] for row in body)
-        if counts_rows and len({row[0] for row in body}) == len(body):
+        quoted = f'\n"{body[0][0]}"{separator}'.encode() in content[:1_000_000]
+        if counts_rows and quoted and len({row[0] for row in body}) == len(body):
             headers = ["", *headers]
         elif not any(row[-1].strip() for row in body):
             headers = [*headers, ""]

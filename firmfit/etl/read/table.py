@@ -221,5 +221,6 @@ def _where_all(frame: pl.DataFrame, test: Callable[[int, pl.Series], pl.Series])
 
 def numbered(frame: pl.DataFrame, first: int) -> pl.DataFrame:
     """The frame under neutral column names, with row numbers that start at `first`."""
-    cells = [column.alias(str(position)) for position, column in enumerate(frame)]
+    # With columns in unequal chunks, every later step would copy the frame to align them.
+    cells = [column.alias(str(position)) for position, column in enumerate(frame.rechunk())]
     return pl.DataFrame([*cells, pl.int_range(first, first + frame.height, eager=True).alias(ROW)])

@@ -2,7 +2,9 @@
 
 import hashlib
 import io
+import re
 import tempfile
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +36,9 @@ def typed_suffix(content: bytes) -> str | None:
     return ".xpt" if content.startswith(b"HEADER RECORD*******LIB") else None
 
 
-def read_typed(name: str, content: bytes, suffix: str, allowance: Allowance) -> pl.DataFrame:
+def read_typed(
+    name: str, content: bytes, suffix: str, layout: Layout, allowance: Allowance
+) -> pl.DataFrame:
     try:
         if suffix == ".parquet":
             scan = pl.scan_parquet(io.BytesIO(content))
@@ -51,10 +55,13 @@ def read_typed(name: str, content: bytes, suffix: str, allowance: Allowance) -> 
             path = Path(folder) / f"table{suffix}"
             path.write_bytes(content)
             frame = scan_readstat(str(path), preserve_order=True).collect()
-            declared = ScanReadstat(str(path)).metadata.get("row_count")
-        if declared and frame.height < declared:
+            about = ScanReadstat(str(path)).metadata
+        if frame.height < (declared := about.get("row_count") or 0):
             raise EOFError(f"it has {frame.height:,} of the {declared:,} rows that it declares")
-        return frame
+        if suffix != ".dta":
+            return frame
+        variables = about["variables"]
+        return pl.DataFrame([_as_stata_shows(frame[v["name"]], v, layout) for v in variables])
     except InputError:
         raise
     except (Exception, pl.exceptions.PanicException) as error:
@@ -62,6 +69,24 @@ def read_typed(name: str, content: bytes, suffix: str, allowance: Allowance) -> 
             f"{name} cannot be read as a {suffix} file ({str(error).partition(chr(10))[0]}). "
             "If it was cut short, download it again; otherwise save it as CSV."
         ) from error
+
+
+def _as_stata_shows(cells: pl.Series, variable: dict[str, Any], layout: Layout) -> pl.Series:
+    """Undo two ways in which a Stata variable's stored numbers are not its meaning."""
+    if (labels := variable.get("value_labels")) and layout.keeps_text(layout.rename(cells.name)):
+        # `encode` stores identifiers as 1, 2, 3 and keeps the real ones as labels.
+        return cells.cast(pl.String).str.strip_suffix(".0").replace(labels)
+    unit = re.match(r"%-?t([yhqmwbg])", variable.get("format") or "")
+    if not unit:
+        return cells
+    if cells.dtype == pl.Date:
+        # The library takes years, quarters and months for days since 1960.
+        cells = cells.cast(pl.Int64) + (date(1970, 1, 1) - date(1960, 1, 1)).days
+    if per_year := {"q": 4, "m": 12}.get(unit[1]):
+        count = cells.cast(pl.Int64)
+        year, period = 1960 + count // per_year, 1 + count % per_year
+        return year.cast(pl.String) + unit[1] + period.cast(pl.String)
+    return cells
 
 
 def _lacks_its_end(content: bytes, suffix: str) -> bool:
