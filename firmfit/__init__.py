@@ -1,0 +1,63 @@
+"""From a Compustat or CSMAR download to a structural estimate of a dynamic model of the firm.
+
+The names in __all__ are public. They load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# `moments` is both a subpackage and a verb. Importing the subpackage binds the name once, here,
+# and removing that binding leaves it to the verb for good.
+import_module("firmfit.moments")
+del globals()["moments"]
+
+if TYPE_CHECKING:
+    from firmfit import models, variables
+    from firmfit.api import (
+        compare,
+        counterfactual,
+        demo,
+        estimate,
+        load,
+        moments,
+        pull,
+        smm,
+        solve,
+        synthetic,
+    )
+    from firmfit.errors import InputError, ModelError
+    from firmfit.estimation.search import Search
+
+__all__ = [
+    "InputError",
+    "ModelError",
+    "Search",
+    "compare",
+    "counterfactual",
+    "demo",
+    "estimate",
+    "load",
+    "models",
+    "moments",
+    "pull",
+    "smm",
+    "solve",
+    "synthetic",
+    "variables",
+]
+
+_HOMES = {"InputError": "errors", "ModelError": "errors", "Search": "estimation.search"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("firmfit")
+    if name in ("models", "variables"):
+        return import_module(f"firmfit.{name}")
+    if name in __all__:
+        return getattr(import_module(f"firmfit.{_HOMES.get(name, 'api')}"), name)
+    raise AttributeError(f"module 'firmfit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

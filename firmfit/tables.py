@@ -2,7 +2,7 @@
 
 import io
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -21,6 +21,16 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     note: str = ""
+
+    @classmethod
+    def from_columns(
+        cls, title: str, columns: Mapping[str, Sequence[Cell]], note: str = ""
+    ) -> "Table":
+        """A table of those `columns` that hold anything."""
+        filled = {
+            n: cells for n, cells in columns.items() if any(c not in (None, "") for c in cells)
+        }
+        return cls(title, tuple(filled), list(zip(*filled.values(), strict=True)), note)
 
     def is_numeric(self, column: int) -> bool:
         return not any(isinstance(row[column], str) for row in self.rows)
@@ -58,9 +68,7 @@ class Result(ABC):
             grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
             for index, name in enumerate(table.columns):
                 numeric = table.is_numeric(index)
-                grid.add_column(
-                    Text(name), justify="right" if numeric else "left", overflow="fold"
-                )
+                grid.add_column(Text(name), justify="right" if numeric else "left", overflow="fold")
             for row in table.rows:
                 grid.add_row(*(Text(format_cell(cell)) for cell in row))
             parts += [Text(), Text(table.title, style="bold"), grid]

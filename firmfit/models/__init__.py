@@ -1,1 +1,8 @@
-"""The shared engine, and a module per model. Nothing here knows a data frame or a file."""
+"""Dynamic models of the firm, and the engine on which a user's own model is written."""
+
+from firmfit.models.domains import Domain
+from firmfit.models.engine.dated import lag
+from firmfit.models.engine.kinked import FirmProblem
+from firmfit.models.engine.shocks import Shock, gauss_hermite, rouwenhorst, tauchen
+
+__all__ = ["Domain", "FirmProblem", "Shock", "gauss_hermite", "lag", "rouwenhorst", "tauchen"]

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from firmfit.moments.panel import Panel
     from firmfit.moments.sums import FirmSums
 
-_COMMON = {"stat", "of", "absorb", "weight", "trim", "winsorize", "scale"}
+_COMMON = {"stat", "of", "absorb", "weight", "trim", "winsorize", "cutoffs", "scale"}
 _OWN_OPTIONS: dict[str, set[str]] = {
     "mean": set(),
     "var": set(),
@@ -44,6 +44,8 @@ class Moment:
     weight: a variable of non-negative weights.
     q: the quantile's level. above, below: a share counts values strictly between them.
     trim, winsorize: a tail probability, or (low, high) levels, for each variable on its own.
+    cutoffs: "fixed" takes the tails' cut-offs as known, as is usual; "estimated" adds their
+        sampling error to the moment's.
     scale: multiplies the result.
     """
 
@@ -61,6 +63,7 @@ class Moment:
     below: float | None = None
     trim: float | Sequence[float] | None = None
     winsorize: float | Sequence[float] | None = None
+    cutoffs: str = "fixed"
     scale: float = 1.0
 
     def __post_init__(self) -> None:
@@ -99,8 +102,16 @@ class Moment:
             raise InputError("A share counts values between `above` and `below`: swap the two.")
         if self.trim is not None and self.winsorize is not None:
             raise InputError("Give `trim` or `winsorize`, not both.")
+        if self.cutoffs not in ("fixed", "estimated"):
+            raise unknown("cutoffs", self.cutoffs, ("fixed", "estimated"))
         if self.scale == 0:
             raise InputError("`scale` cannot be zero. Leave it out to keep the moment's units.")
+
+    @property
+    def tails(self) -> dict[str, Any]:
+        """The (low, high) levels at which each variable is trimmed or winsorised."""
+        levels = self.trim or self.winsorize
+        return {name: levels for name, _ in self.columns} if levels else {}
 
     @property
     def columns(self) -> list[tuple[str, int]]:

@@ -1,5 +1,6 @@
 """The rows and columns behind one moment: tails cut, lags taken, effects removed."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,16 +29,29 @@ def quantiles(values: np.ndarray, levels: np.ndarray, weight: np.ndarray | None)
     return (ordered.take(below, mode="clip") + ordered.take(above, mode="clip")) / 2
 
 
-def _cut_tails(values: np.ndarray, moment: Moment, mass: np.ndarray | None) -> np.ndarray:
-    levels = moment.trim or moment.winsorize
-    if levels is None or not (known := ~np.isnan(values)).any():
-        return values
-    low, high = quantiles(values[known], np.array(levels), None if mass is None else mass[known])
-    if moment.winsorize:
-        return np.clip(values, low, high)
-    # A model's mass point must not be split by the rounding in its copies of one number.
+def _cut_tails(
+    values: np.ndarray, levels: Sequence[float], winsorize: bool, panel: Panel
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values after the cut, and the share of each row that stays, if any is split."""
+    if not (known := ~np.isnan(values)).any():
+        return values, None
+    mass = None if panel.mass is None else panel.mass[known]
+    low, high = quantiles(values[known], np.array(levels), mass)
+    if winsorize:
+        return np.clip(values, low, high), None
+    if not panel.on_grid:
+        return np.where((values < low) | (values > high), np.nan, values), None
+    # A grid point stands for a range of values, so only the part of it in the tail goes. That
+    # keeps the moment continuous in the parameters. Zeros tie in real data too, and stay whole.
     slack = 1e-12 * max(abs(low), abs(high))
-    return np.where((values < low - slack) | (values > high + slack), np.nan, values)
+    stays = np.ones(panel.rows)
+    for sign, cutoff, tail in ((1, low, levels[0]), (-1, high, 1 - levels[1])):
+        distance = sign * (values - cutoff)
+        beyond, at = distance < -slack, np.abs(distance) <= slack
+        stays[beyond] = 0
+        if abs(cutoff) > slack and (tied := np.average(at[known], weights=mass)):
+            stays[at] -= np.clip((tail - np.average(beyond[known], weights=mass)) / tied, 0, 1)
+    return values, stays
 
 
 @dataclass(frozen=True)
@@ -78,19 +92,28 @@ class Design:
         return self.mean(derivative) * centred - explained * self.residuals[0]
 
 
-def design(moment: Moment, panel: Panel, within: np.ndarray | None = None) -> Design:
+def design(
+    moment: Moment,
+    panel: Panel,
+    within: np.ndarray | None = None,
+    tails: Mapping[str, Sequence[float]] | None = None,
+) -> Design:
     """Gather the complete rows for `moment`, among those marked `within` if that is given.
 
     Cut-offs come from all of a variable's values, before lags and before rows are matched.
+    `tails` replaces the moment's own levels for them.
     """
     cut = {
-        name: _cut_tails(panel.number(name), moment, panel.mass)
-        for name in dict.fromkeys(name for name, _ in moment.columns)
+        name: _cut_tails(panel.number(name), levels, moment.winsorize is not None, panel)
+        for name, levels in (tails or moment.tails).items()
     }
-    columns = [panel.lagged(cut[name], lag) for name, lag in moment.columns]
+    weight, columns = _weights(moment, panel), []
+    for name, lag in moment.columns:
+        values, stays = cut.get(name) or (panel.number(name), None)
+        columns.append(panel.lagged(values, lag))
+        weight = weight if stays is None else weight * panel.lagged(stays, lag)
     partial = [panel.number(name) for name in moment.partial]
     groups = [panel.groups(effect) for effect in moment.absorb]
-    weight = _weights(moment, panel)
     usable = weight > 0 if within is None else within & (weight > 0)
     for column in (*columns, *partial):
         usable &= ~np.isnan(column)

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 class Panel:
     """Rows sorted by firm and year. Firms are numbered from zero, and NaN means missing.
 
-    `mass` gives each row a probability, for a model's stationary distribution.
+    `mass` gives each row a probability, for a model's stationary distribution. `on_grid` says
+    that values repeat only because a model has a grid.
     """
 
     def __init__(
@@ -23,10 +24,12 @@ class Panel:
         year: np.ndarray,
         columns: Mapping[str, np.ndarray],
         mass: np.ndarray | None = None,
+        on_grid: bool = False,
     ) -> None:
         self.firm = firm
         self.year = year
         self.mass = mass
+        self.on_grid = on_grid
         self.rows = len(firm)
         self.firms = int(firm[-1]) + 1 if self.rows else 0
         self._columns = columns

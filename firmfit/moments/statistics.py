@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from firmfit.moments.cutoffs import WithCutoffs, cutoff_influence
 from firmfit.moments.definition import Definition, Moment, UndefinedMoment
 from firmfit.moments.design import Design, design
 from firmfit.moments.panel import Panel
 from firmfit.moments.quantile import Quantile
 from firmfit.moments.sums import FirmSums
 
-Statistic = FirmSums | Quantile
+Statistic = FirmSums | Quantile | WithCutoffs
 SECOND_ORDER = ("var", "sd", "cov", "corr", "autocorr", "slope")
 
 
@@ -16,7 +17,16 @@ def statistic(moment: Definition, panel: Panel, within: np.ndarray | None = None
     """The moment on `panel`, ready to give its value, bootstrap draws and influence."""
     if not isinstance(moment, Moment):
         return moment.sums(panel)
-    rows = design(moment, panel, within)
+    fixed = _on_rows(moment, design(moment, panel, within))
+    if moment.cutoffs == "fixed":
+        return fixed
+    extra = cutoff_influence(
+        moment, panel, lambda tails: _value(moment, design(moment, panel, within, tails))
+    )
+    return WithCutoffs(fixed, extra)
+
+
+def _on_rows(moment: Moment, rows: Design) -> FirmSums | Quantile:
     if moment.q is not None:
         return Quantile(rows, moment.q, moment.scale)
     if moment.stat in SECOND_ORDER:
@@ -31,12 +41,17 @@ def statistic(moment: Definition, panel: Panel, within: np.ndarray | None = None
 
 def value(moment: Definition, panel: Panel, within: np.ndarray | None = None) -> float:
     """The value alone, which for the common statistics needs no sums by firm."""
-    if isinstance(moment, Moment) and moment.stat in ("mean", *SECOND_ORDER):
-        rows = design(moment, panel, within)
-        if moment.stat == "mean":
-            return moment.scale * float(rows.means[0])
+    if isinstance(moment, Moment):
+        return _value(moment, design(moment, panel, within))
+    return moment.sums(panel).value
+
+
+def _value(moment: Moment, rows: Design) -> float:
+    if moment.stat == "mean":
+        return moment.scale * float(rows.means[0])
+    if moment.stat in SECOND_ORDER:
         return float(from_covariance(moment, _checked_covariance(moment, rows)))
-    return statistic(moment, panel, within).value
+    return _on_rows(moment, rows).value
 
 
 def from_covariance(moment: Moment, covariance: np.ndarray) -> np.ndarray:

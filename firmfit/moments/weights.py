@@ -3,11 +3,20 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from firmfit.errors import InputError, unknown
 
 SCHEMES = ("optimal", "diagonal", "identity", "relative")
 Weights = str | Mapping[str, float] | Sequence[Sequence[float]] | np.ndarray
+
+
+class CollinearMoments(InputError):
+    """Some combination of `names` has no sampling variance."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
 
 
 def weight_matrix(
@@ -35,9 +44,10 @@ def weight_matrix(
     errors = np.sqrt(np.diag(covariance))
     for name, error in zip(names, errors, strict=True):
         if error <= 1e-12 * abs(values[name]):
-            raise InputError(
+            raise CollinearMoments(
                 f"Moment {name!r} is the same in every resample of firms, so its weight would "
-                "be infinite. Drop it from the targets."
+                "be infinite. Drop it from the targets.",
+                [name],
             )
     if weights == "diagonal":
         return np.diag(errors**-2)
@@ -46,11 +56,36 @@ def weight_matrix(
     strength, directions = np.linalg.eigh(covariance / scale)
     if strength[0] < 1e-10 * strength[-1]:
         involved = [n for n, d in zip(names, directions[:, 0], strict=True) if abs(d) > 0.01]
-        raise InputError(
+        raise CollinearMoments(
             f"The moments {', '.join(involved)} are collinear, so their covariance has no "
-            "inverse. Drop one of them, or use diagonal weights."
+            "inverse. Drop one of them, or use diagonal weights.",
+            involved,
         )
     return (directions / strength) @ directions.T / scale
+
+
+def checked_values(moments: Mapping[str, float]) -> dict[str, float]:
+    try:
+        values = {name: float(value) for name, value in moments.items()}
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError("The moments must be a dictionary from names to numbers.") from error
+    if bad := [name for name, value in values.items() if not np.isfinite(value)]:
+        raise InputError(f"Moment {bad[0]!r} is not a finite number. Correct it, or drop it.")
+    return values
+
+
+def checked_covariance(given: ArrayLike, moments: int) -> np.ndarray:
+    matrix = np.array(given, dtype=float)
+    if matrix.shape != (moments, moments):
+        raise InputError(
+            f"A covariance needs a row and a column for each of the {moments} moments."
+        )
+    if np.isfinite(matrix).all() and np.all(np.diag(matrix) >= 0):
+        scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+        scaled = matrix / np.outer(scale, scale)
+        if np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > -1e-8:
+            return matrix
+    raise InputError("A covariance must be finite, symmetric and positive semi-definite.")
 
 
 def _given(weights: Weights, names: list[str]) -> np.ndarray:

@@ -1,0 +1,21 @@
+"""The verbs of the Python API, which the command line calls too.
+
+Each imports what it needs when called, so that loading a file does not wait for the solver.
+"""
+
+from firmfit.api.data import load, moments, pull, synthetic
+from firmfit.api.models import compare, counterfactual, estimate, smm, solve
+from firmfit.api.runs import demo
+
+__all__ = [
+    "compare",
+    "counterfactual",
+    "demo",
+    "estimate",
+    "load",
+    "moments",
+    "pull",
+    "smm",
+    "solve",
+    "synthetic",
+]

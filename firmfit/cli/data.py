@@ -1,0 +1,187 @@
+"""Commands that fetch, load and measure data."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Option, Typer
+
+import firmfit
+from firmfit.cli import options as o
+
+app = Typer()
+load = Typer(help="Read downloads into clean tables under DATA/clean.", no_args_is_help=True)
+pull = Typer(help="Download from a vendor into DATA/raw.", no_args_is_help=True)
+app.add_typer(load, name="load")
+app.add_typer(pull, name="pull")
+
+Paths = Annotated[list[Path], Argument(metavar="PATH...", help="Files, archives or folders.")]
+Column = Annotated[str | None, Option(metavar="COL", help="If it is not found by itself.")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="Such as cp1252 or gb18030.")]
+Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")]
+Dates = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether day or month is first.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet to read.")]
+Text = Annotated[list[str] | None, Option(metavar="COL", help="A column of codes, kept as text.")]
+Blank = Annotated[list[str] | None, Option(metavar="TEXT", help="A further missing-value code.")]
+
+
+def _load(kind: str, context: Context) -> None:
+    """The command's options have the names that firmfit.load takes."""
+    given: dict[str, Any] = {k: v for k, v in context.params.items() if v not in (None, (), [])}
+    paths, as_json = [Path(path) for path in given.pop("paths")], given.pop("as_json")
+    o.run(lambda: firmfit.load(kind, paths, **given), as_json)
+
+
+@load.command()
+def compustat(
+    context: Context,
+    paths: Paths,
+    data: o.Data = Path("data"),
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    sheet: Sheet = None,
+    text: Text = None,
+    blank: Blank = None,
+    as_json: o.Json = False,
+) -> None:
+    """Fundamentals Annual, with the company and total-Q tables if they are among the files."""
+    _load("compustat", context)
+
+
+@load.command()
+def csmar(
+    context: Context,
+    paths: Paths,
+    asset_classes: Annotated[
+        Path | None, Option(metavar="FILE", help="Your own class for fixed assets' names.")
+    ] = None,
+    data: o.Data = Path("data"),
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    sheet: Sheet = None,
+    text: Text = None,
+    blank: Blank = None,
+    as_json: o.Json = False,
+) -> None:
+    """FS_Combas, FS_Comins, FS_Comscfi, TRD_Co and FN_Fn020."""
+    _load("csmar", context)
+
+
+@load.command()
+def panel(
+    context: Context,
+    paths: Paths,
+    firm: Annotated[str, Option(metavar="COL", help="The column that identifies firms.")],
+    year: Annotated[str, Option(metavar="COL", help="The column of years.")],
+    data: o.Data = Path("data"),
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    sheet: Sheet = None,
+    text: Text = None,
+    blank: Blank = None,
+    as_json: o.Json = False,
+) -> None:
+    """Any table with one row for each firm and year."""
+    _load("panel", context)
+
+
+@load.command()
+def series(
+    context: Context,
+    name: Annotated[str, Argument(metavar="NAME", help="Such as gdp_deflator or state_prices.")],
+    paths: Paths,
+    time: Column = None,
+    period: Column = None,
+    region: Column = None,
+    value: Column = None,
+    chain: Annotated[
+        bool | None, Option("--chain/--no-chain", help="Whether the previous year is 100.")
+    ] = None,
+    data: o.Data = Path("data"),
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    sheet: Sheet = None,
+    text: Text = None,
+    blank: Blank = None,
+    as_json: o.Json = False,
+) -> None:
+    """A deflator or a price index."""
+    _load("series", context)
+
+
+@pull.command()
+def wrds(
+    studies: Annotated[
+        list[str] | None,
+        Argument(metavar="[STUDY]...", help="[default: the built-in studies on Compustat]"),
+    ] = None,
+    item: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A further item of comp.funda.")
+    ] = None,
+    user: Annotated[str | None, Option(metavar="NAME", help="Your WRDS user name.")] = None,
+    host: Annotated[str | None, Option(metavar="NAME", help="[default: WRDS's server]")] = None,
+    port: Annotated[int | None, Option(metavar="N", help="[default: 9737]")] = None,
+    database: Annotated[str | None, Option(metavar="NAME", help="[default: wrds]")] = None,
+    sslmode: Annotated[str | None, Option(metavar="MODE", help="[default: require]")] = None,
+    data: o.Data = Path("data"),
+    as_json: o.Json = False,
+) -> None:
+    """The items that the studies need. The password comes from your pgpass file."""
+    named = {"user": user, "host": host, "port": port, "database": database, "sslmode": sslmode}
+    connection: dict[str, Any] = {key: value for key, value in named.items() if value is not None}
+    o.run(
+        lambda: firmfit.pull(studies, data=data, items=item or (), progress=True, **connection),
+        as_json,
+    )
+
+
+@app.command()
+def synthetic(
+    vendor: Annotated[str, Argument(metavar="compustat|csmar")],
+    data: o.Data = Path("data"),
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Write and load a made-up extract, to try the studies without a licence."""
+    o.run(lambda: firmfit.synthetic(vendor, data=data, seed=seed), as_json)
+
+
+@app.command()
+def moments(
+    study: o.Study,
+    covariance: o.Covariance = "bootstrap",
+    draws: o.Draws = 1000,
+    allow_missing: Annotated[
+        bool, Option("--allow-missing", help="Compute what the loaded items allow.")
+    ] = False,
+    variant: o.Variant = None,
+    option: o.Options = None,
+    target: o.Targets = None,
+    weights: o.Weights = None,
+    data: o.Data = Path("data"),
+    out: o.Out = None,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Build a study's sample, its moments, their covariance and the weight matrix."""
+    to = o.folder(out, study, variant)
+    o.run(
+        lambda: firmfit.moments(
+            study,
+            data=data,
+            variant=variant,
+            options=o.settings("--option", option),
+            covariance=covariance,
+            draws=draws,
+            allow_missing=allow_missing,
+            targets=target or None,
+            weights=weights,
+            seed=seed,
+            out=to,
+        ),
+        as_json,
+        [to / "moments.json"],
+    )

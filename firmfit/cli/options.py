@@ -1,0 +1,111 @@
+"""Options that several commands share, and how a command's result is printed."""
+
+import json
+import re
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option, echo
+
+from firmfit.errors import InputError
+
+if TYPE_CHECKING:
+    from firmfit.tables import Result
+
+Study = Annotated[
+    str,
+    Argument(
+        metavar="STUDY",
+        help="lei2023, catherine2022, hennessy2007, yi2024, bond2009, or a TOML study file.",
+    ),
+]
+Data = Annotated[Path, Option(metavar="DIR", help="Folder with raw/ and clean/.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Folder for results.  [default: out/STUDY]")
+]
+Variant = Annotated[str | None, Option(metavar="NAME", help="One of a built-in study's variants.")]
+Seed = Annotated[int, Option(metavar="N", help="For the bootstrap, simulation and search.")]
+Device = Annotated[str, Option(metavar="cpu|cuda", help="Where models are solved.")]
+Workers = Annotated[int, Option(metavar="N", help="Local processes that solve side by side.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A dask scheduler to solve on.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Grid = Annotated[str | None, Option(metavar="fast|paper|fine", help="[default: fast]")]
+Covariance = Annotated[str, Option(metavar="bootstrap|influence", help="Both cluster by firm.")]
+Draws = Annotated[int, Option(metavar="N", help="Bootstrap draws.")]
+Published = Annotated[bool, Option("--published", help="Use the paper's printed moments.")]
+Weights = Annotated[
+    str | None,
+    Option(
+        metavar="optimal|diagonal|identity|relative",
+        help="[default: optimal, or relative for published moments]",
+    ),
+]
+Targets = Annotated[
+    list[str] | None, Option("--target", metavar="MOMENT", help="Target these moments instead.")
+]
+Options = Annotated[
+    list[str] | None,
+    Option("--option", metavar="NAME=VALUE", help="An option of a built-in study's sample."),
+]
+Values = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter.")]
+Parameters = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Fix a parameter (s=0.2), bound it (s=0:0.5), or tie it to another (phi_h=phi_k).",
+    ),
+]
+
+
+def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
+    found = {}
+    for pair in pairs or ():
+        name, equals, text = (part.strip() for part in pair.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}.")
+        if name in found:
+            raise InputError(f"{flag} gives {name} twice. Keep one.")
+        bounds = flag == "--set" and ":" in text
+        found[name] = [_typed(end) for end in text.split(":")] if bounds else _typed(text)
+    return found
+
+
+def _typed(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def folder(out: Path | None, study: str, variant: str | None, published: bool = False) -> Path:
+    parts = [Path(study).stem, variant, "published" if published else None]
+    return out or Path("out") / re.sub(r"[^\w.-]", "_", "-".join(filter(None, parts)))
+
+
+def run(verb: Callable[[], "Result"], as_json: bool, written: Sequence[Path] = ()) -> None:
+    """Standard output gets the result alone, even if a user's model prints."""
+    try:
+        with redirect_stdout(sys.stderr):
+            result = verb()
+    except KeyboardInterrupt:
+        echo(
+            "Stopped. An estimation goes on from its journal when you repeat the command.", err=True
+        )
+        sys.exit(130)
+    if as_json:
+        echo(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+    else:
+        from rich.console import Console
+
+        if hasattr(sys.stdout, "reconfigure"):  # a console that lacks Greek or Chinese
+            sys.stdout.reconfigure(errors="backslashreplace")
+        Console(width=None if sys.stdout.isatty() else 120).print(result.body())
+        echo()
+    for warning in result.warnings:
+        echo(f"Warning: {warning}", err=True)
+    for path in written:
+        echo(f"Wrote {path}", err=True)

@@ -1,0 +1,117 @@
+"""Inference for a minimum-distance estimate, as pure functions of matrices.
+
+`slopes` is the Jacobian (moments, parameters), `root` the square root of the weight matrix, and
+`spread` the covariance of the data's moments plus that of the simulation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmfit.estimation.objective import square_root
+
+_ROUNDING = 1e-8
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    statistic: float
+    df: int
+    p: float
+
+    @classmethod
+    def of(cls, statistic: float, df: int) -> "ChiSquare":
+        from scipy.special import chdtrc
+
+        return cls(float(statistic), df, float(chdtrc(df, statistic)))
+
+
+def span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what the columns span, whatever their lengths."""
+    lengths = np.linalg.norm(columns, axis=0)
+    basis, strength, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], False)
+    return basis[:, strength > _ROUNDING]
+
+
+def own_effects(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """By column: what each parameter does to the weighted moments that no others can mimic."""
+    weighted = root @ slopes
+    own = np.empty_like(weighted)
+    for index, column in enumerate(weighted.T):
+        others = span(np.delete(weighted, index, axis=1))
+        own[:, index] = column - others @ (others.T @ column)
+    return own
+
+
+def identified(slopes: np.ndarray, noise: Sequence[np.ndarray], root: np.ndarray) -> np.ndarray:
+    """Whether each parameter's own effect stands clear of the error in measuring slopes.
+
+    Without this test, noise alone would tell two redundant parameters apart, and give each a
+    standard error. noise[j] has rows whose outer products add up to the error of column j.
+    """
+    weighted, own = root @ slopes, own_effects(slopes, root)
+    lengths = np.linalg.norm(weighted, axis=0)
+    verdicts = []
+    for index, column in enumerate(weighted.T):
+        rest = [j for j in range(len(lengths)) if j != index and lengths[j] > 0]
+        unit = weighted[:, rest] / lengths[rest]
+        mimic = np.linalg.lstsq(unit, column, rcond=_ROUNDING)[0] / lengths[rest]
+        errors = (
+            root @ np.vstack([noise[index], *map(np.multiply, mimic, [noise[j] for j in rest])]).T
+        )
+        others = span(unit)
+        error = np.linalg.norm(errors - others @ (others.T @ errors))
+        effect = np.linalg.norm(own[:, index])
+        verdicts.append(
+            effect > max(2 * error, 100 * _ROUNDING * lengths[index], 1e-12 * max(lengths))
+        )
+    return np.array(verdicts)
+
+
+def sensitivity(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Each estimate's change per unit of each data moment (Andrews, Gentzkow and Shapiro 2017).
+
+    This is (G'WG)^-1 G'W, row by row, so that a row stays right when other parameters are not
+    identified. A parameter with no effect of its own gets NaN.
+    """
+    own = own_effects(slopes, root)
+    size = np.sum(own**2, axis=0)
+    return (own / np.where(size > 0, size, np.nan)).T @ root
+
+
+def sandwich(slopes: np.ndarray, root: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    bread = sensitivity(slopes, root)
+    return bread @ spread @ bread.T
+
+
+def gap_errors(slopes: np.ndarray, root: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Standard errors of data minus model, which fitting shrinks; NaN where it leaves none."""
+    fitted = span(root @ slopes)
+    left = np.linalg.solve(root, root - fitted @ (fitted.T @ root))
+    variance = np.diag(left @ spread @ left.T)
+    return np.sqrt(np.where(variance > 1e-6 * np.diag(spread), variance, np.nan))
+
+
+def j_test(
+    gaps: np.ndarray, slopes: np.ndarray, spread: np.ndarray, efficient: bool
+) -> ChiSquare | None:
+    """The test of overidentifying restrictions; None if there are none, or `spread` is singular.
+
+    Other weights than the efficient ones leave a part of the gaps that the parameters could
+    remove. That part is projected out (Newey 1985).
+    """
+    errors = np.sqrt(np.diag(spread))
+    if not errors.all() or np.linalg.eigvalsh(spread / np.outer(errors, errors))[0] < 1e-10:
+        return None
+    whitened = np.linalg.solve(square_root(spread).T, np.column_stack([gaps, slopes]))
+    gaps, fitted = whitened[:, 0], span(whitened[:, 1:])
+    if not (df := len(gaps) - fitted.shape[1]):
+        return None
+    left = gaps if efficient else gaps - fitted @ (fitted.T @ gaps)
+    return ChiSquare.of(float(left @ left), df)
+
+
+def wald(difference: np.ndarray, covariance: np.ndarray) -> ChiSquare:
+    whitened = np.linalg.solve(square_root(covariance).T, difference)
+    return ChiSquare.of(float(whitened @ whitened), len(difference))

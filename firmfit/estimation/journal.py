@@ -1,0 +1,126 @@
+"""A record of every evaluation. Searches are deterministic, so replaying it resumes one.
+
+The file is JSON lines: a header, then one evaluation a line, each with a checksum. Its name
+holds a hash of everything that the run depends on, so another run's journal is never opened.
+"""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from firmfit.errors import InputError
+from firmfit.estimation.workers import Failure, Outcome
+from firmfit.files import check_version, replacing
+
+VERSION = 1
+Key = tuple[float, ...]
+
+
+class Journal:
+    """The caller holds the folder's lock."""
+
+    def __init__(self, folder: Path, identity: Mapping[str, Any]) -> None:
+        self.identity = json.loads(json.dumps(identity))
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+        self.path = folder / f"journal-{digest[:12]}.jsonl"
+        self.outcomes: dict[Key, Outcome] = {}
+        self.notes: list[str] = []
+        if self.path.exists():
+            self._read()
+        else:
+            self._note_others(folder)
+            self._write([])
+
+    def record(self, key: Key, outcome: Outcome) -> None:
+        # Without fsync a power cut may lose the last lines; they are then evaluated again.
+        with self._writing(), self.path.open("ab") as file:
+            file.write(_line(key, outcome))
+
+    def set_aside(self, why: str) -> None:
+        """Start afresh, keeping the old file under another name."""
+        number = len(list(self.path.parent.glob(f"{self.path.name}.*"))) + 1
+        aside = self.path.with_name(f"{self.path.name}.{number}")
+        with self._writing():
+            self.path.replace(aside)
+        self.notes.append(f"{why}, so the search starts afresh. The old one is {aside.name}.")
+        self.outcomes = {}
+        self._write([])
+
+    def _read(self) -> None:
+        first, *lines = self.path.read_bytes().splitlines(keepends=True) or [b""]
+        header = _header(first)
+        if header is not None:
+            check_version(self.path, header.get("version"), VERSION)
+        if header is None or header.get("identity") != self.identity:
+            self.set_aside("The journal's first line is damaged or from another run")
+            return
+        whole = [(line, entry) for line in lines if (entry := _entry(line))]
+        self.outcomes = dict(entry for _, entry in whole)
+        if len(whole) < len(lines) or not first.endswith(b"\n"):
+            self._write([line for line, _ in whole])
+        if damaged := len(lines) - len(whole):
+            self.notes.append(
+                f"Journal lines cut short or damaged, and evaluated again: {damaged}."
+            )
+
+    def _note_others(self, folder: Path) -> None:
+        others = sorted(folder.glob("journal-*.jsonl"), key=lambda path: path.stat().st_mtime)
+        if not others:
+            return
+        with others[-1].open("rb") as file:
+            theirs = (_header(file.readline()) or {}).get("identity") or {}
+        changed = [name for name, own in self.identity.items() if theirs.get(name) != own]
+        self.notes.append(
+            f"{others[-1].name} comes from a run with other {', '.join(changed) or 'settings'}, "
+            "so it is left as it is and not used."
+        )
+
+    def _write(self, lines: list[bytes]) -> None:
+        header = {"format": "firmfit.journal", "version": VERSION, "identity": self.identity}
+        with replacing(self.path) as scratch:
+            scratch.write_bytes(json.dumps(header).encode() + b"\n" + b"".join(lines))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.path}: {error.strerror}. Free some space and repeat the "
+                "command, which goes on from where it stopped."
+            ) from error
+
+
+def _line(key: Key, outcome: Outcome) -> bytes:
+    failed = isinstance(outcome, Failure)
+    entry = {"parameters": key, **(vars(outcome) if failed else {"moments": outcome})}
+    return json.dumps({**entry, "crc": _checksum(entry)}).encode() + b"\n"
+
+
+def _checksum(entry: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(entry).encode())
+
+
+def _entry(line: bytes) -> tuple[Key, Outcome] | None:
+    try:
+        entry = json.loads(line)
+        if entry.pop("crc") != _checksum(entry) or not line.endswith(b"\n"):
+            return None
+    except (ValueError, KeyError, AttributeError, TypeError):
+        return None
+    key = tuple(entry.pop("parameters"))
+    return key, tuple(entry["moments"]) if "moments" in entry else Failure(**entry)
+
+
+def _header(line: bytes) -> dict[str, Any] | None:
+    try:
+        header = json.loads(line)
+    except ValueError:
+        return None
+    return (
+        header if isinstance(header, dict) and header.get("format") == "firmfit.journal" else None
+    )

@@ -1,0 +1,1 @@
+"""What all models share: shocks, exact searches, the distribution of firms and simulation."""

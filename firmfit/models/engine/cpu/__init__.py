@@ -1,0 +1,25 @@
+"""The engine's kernels for the CPU.
+
+numba's cache does not notice a change in another file, so no kernel calls across files.
+"""
+
+import numpy as xp
+
+from firmfit.models.engine.cpu.kinked import kinked_search
+from firmfit.models.engine.cpu.markov import follow, largest_gap, mark, mix, restrict, spread, walk
+
+put = get = xp.asarray
+
+__all__ = [
+    "follow",
+    "get",
+    "kinked_search",
+    "largest_gap",
+    "mark",
+    "mix",
+    "put",
+    "restrict",
+    "spread",
+    "walk",
+    "xp",
+]

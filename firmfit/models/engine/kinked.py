@@ -1,0 +1,146 @@
+"""The firm's problem when dividends are worth their face value and new equity costs more."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmfit.errors import ModelError
+from firmfit.models.engine import bellman, device
+from firmfit.models.engine.device import Array
+from firmfit.models.engine.shocks import Shock, Shocks
+from firmfit.models.engine.solution import Edge, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class FirmProblem:
+    """V(shock, k, b) = max over k', b' of payout(dividend) + discount * E[V or exit_value].
+
+    dividend = resources[shock, k, b] - cost[shock, k, k'] + proceeds[shock, k', b']
+    payout   = dividend, or (1 + issuance_cost) * dividend - fixed_issuance_cost if negative
+
+    Each array has one axis per shock, then the two shown, and may leave out by broadcasting
+    what it does not depend on. Without `proceeds` there is no debt, and no b axis anywhere.
+
+    proceeds: what borrowing b' brings in today; it must not fall along b'.
+    feasible: which (k', b') are allowed, such as those within a collateral limit.
+    issuance_cost: np.inf forbids equity. An infinite `cost` forbids that move.
+    exit_rate, exit_value: next year the firm closes with this chance, and pays out
+        exit_value[shock, k, b] at that year's state.
+    """
+
+    shocks: Shock | Sequence[Shock]
+    resources: ArrayLike
+    cost: ArrayLike
+    discount: float
+    proceeds: ArrayLike | None = None
+    feasible: ArrayLike = True
+    issuance_cost: float = 0.0
+    fixed_issuance_cost: float = 0.0
+    exit_rate: float = 0.0
+    exit_value: ArrayLike = 0.0
+
+    def solve(self) -> Solution:
+        shocks = Shocks(self.shocks)
+        budget = self.budget(shocks)
+        capitals, debts = budget.proceeds.shape[1:]
+        start = device.current().xp.zeros((shocks.size, capitals * debts))
+        policy = bellman.iterate(shocks, budget, start)
+        edges = [Edge("lowest capital", 0, 0), Edge("highest capital", 0, capitals - 1)]
+        # The top of a debt grid is a limit that the model means, and so is a floor of no debt.
+        if self.proceeds is not None and debts > 1 and np.min(np.asarray(self.proceeds)) < 0:
+            edges.append(Edge("most cash", 1, 0))
+        return Solution(shocks, self._grid(), policy, edges)
+
+    def _grid(self) -> tuple[int, ...]:
+        if np.ndim(self.cost) < 2:
+            raise ModelError(
+                "`cost` needs an axis for this year's capital and one for next year's."
+            )
+        capitals = max(np.shape(self.cost)[-2:])
+        return (capitals,) if self.proceeds is None else (capitals, *np.shape(self.proceeds)[-1:])
+
+    def budget(self, shocks: Shocks) -> "Budget":
+        self._check_rates()
+        grid = self._grid()
+        bonus = shocks.aligned("`exit_value`", self.exit_value, grid)
+        for axis, shock in enumerate(shocks.each):
+            if bonus.shape[axis] > 1:
+                bonus = np.moveaxis(np.tensordot(shock.transition, bonus, (1, axis)), 0, axis)
+        allowed = shocks.aligned("`feasible`", self.feasible, grid) > 0
+        arrays = {
+            "resources": (self.resources, grid),
+            "cost": (self.cost, (grid[0], grid[0])),
+            "proceeds": (0.0 if self.proceeds is None else self.proceeds, grid),
+            "exit_value": (
+                np.where(allowed, self.discount * self.exit_rate * bonus, -np.inf),
+                grid,
+            ),
+        }
+        stored, rows = [], []
+        for name, (array, tail) in arrays.items():
+            distinct, index = shocks.rows(f"`{name}`", array, tail)
+            _check_finite(name, distinct, {"cost": np.inf, "exit_value": -np.inf}.get(name))
+            stored.append(distinct.reshape(len(distinct), grid[0], -1))
+            rows.append(index)
+        if np.any(np.diff(stored[2]) < 0):
+            raise ModelError("`proceeds` falls along its last axis. Order debt from low to high.")
+        put = device.current().put
+        resources, cost, proceeds, bonuses = map(put, stored)
+        survival = float(self.discount * (1 - self.exit_rate))
+        fees = float(self.issuance_cost), float(self.fixed_issuance_cost)
+        return Budget(put(np.array(rows)), resources, cost, proceeds, bonuses, survival, *fees)
+
+    def _check_rates(self) -> None:
+        if not (0 <= self.exit_rate < 1 and 0 <= self.discount * (1 - self.exit_rate) < 1):
+            raise ModelError(
+                f"With discount = {self.discount:g} and exit_rate = {self.exit_rate:g} the value "
+                "function cannot converge. Keep discount * (1 - exit_rate) between 0 and 1.",
+                "firm value is infinite",
+            )
+        if not (self.issuance_cost >= 0 and self.fixed_issuance_cost >= 0):
+            raise ModelError(
+                "Issuance costs cannot be negative. Bound them below by zero.", "a negative cost"
+            )
+
+
+def _check_finite(name: str, array: np.ndarray, but: float | None) -> None:
+    if not (np.isfinite(array) if but is None else np.isfinite(array) | (array == but)).all():
+        raise ModelError(
+            f"`{name}` holds NaN or infinity. Check the formula and the parameters' bounds.",
+            "an array is not finite",
+        )
+
+
+@dataclass(eq=False)
+class Budget:
+    """A FirmProblem on the device. rows[i, shock] picks the row of the i-th array below.
+
+    `bonus` is the part of the continuation that no iteration changes: the discounted exit
+    value, or -inf for a choice that is not allowed.
+    """
+
+    rows: Array
+    resources: Array
+    cost: Array
+    proceeds: Array
+    bonus: Array
+    discount: float
+    linear: float
+    fixed: float
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    def sweep(self, expected: Array, value: Array, successor: Array) -> Array:
+        kernels = device.current()
+        states = len(value), *self.resources.shape[1:]
+        choices = expected.reshape(len(value), *self.proceeds.shape[1:])
+        kernels.kinked_search(self, choices, value.reshape(states), successor.reshape(states))
+        return kernels.xp.full((1, 1), self.discount)
+
+    def forbid(self, doomed: np.ndarray) -> None:
+        kernels = device.current()
+        self.bonus = self.bonus[self.rows[3]]
+        self.rows[3] = kernels.xp.arange(len(doomed))
+        self.bonus[kernels.put(doomed).reshape(self.bonus.shape)] = -np.inf

@@ -1,0 +1,181 @@
+"""A study's model, built in or from the user's file, behind one interface."""
+
+import hashlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from firmfit.errors import InputError, ModelError, unknown
+from firmfit.models.domains import Domain
+from firmfit.models.engine.solution import Economy
+
+GRIDS = ("fast", "paper", "fine")
+Outcome = Economy | Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Model:
+    """`make` takes the parameters by name, and `grid` if the model has grids.
+
+    It returns an Economy, a dictionary of moments, or an object with the method economy(). That
+    object may also have equilibrium(), for an economy at market-clearing prices, and
+    aggregates(economy), for figures that cost too much to compute at each trial point.
+    """
+
+    name: str
+    make: Callable[..., Any]
+    defaults: Mapping[str, float | None]
+    has_grids: bool
+    fingerprint: str
+    domains: Mapping[str, Domain] = field(default_factory=dict)
+    file: str | None = None
+
+    @classmethod
+    def built_in(cls, module: ModuleType, **switches: Any) -> "Model":
+        """The class `Model` of `module`, with its non-numeric fields set to `switches`."""
+        make = partial(module.Model, **switches)
+        name = module.__name__.rpartition(".")[2]
+        return cls(name, make, _defaults(make), True, repr((name, switches)), module.DOMAINS)
+
+    @classmethod
+    def from_file(cls, path: Path) -> "Model":
+        module, sources = _run_file(path)
+        make = getattr(module, "model", None)
+        if not callable(make):
+            raise InputError(
+                f"{path} has no function called `model`. Define one whose arguments are the "
+                "parameters."
+            )
+        domains = getattr(module, "DOMAINS", {})
+        if not isinstance(domains, dict) or not all(
+            isinstance(d, Domain) for d in domains.values()
+        ):
+            raise InputError(f"DOMAINS in {path} must map names to firmfit.models.Domain objects.")
+        has_grids = "grid" in inspect.signature(make).parameters
+        digest = hashlib.sha256(b"\0".join(sources)).hexdigest()
+        return cls(path.name, make, _defaults(make), has_grids, digest, domains, str(path))
+
+    def check(self, name: str, value: float) -> None:
+        if name not in self.defaults:
+            raise unknown("parameter", name, self.defaults, self.name)
+        if value not in (domain := self.domains.get(name, Domain(ends="[]"))):
+            raise InputError(f"{name} = {value:g} is outside its domain {domain}. Keep it inside.")
+
+    def economy(self, values: Mapping[str, float], grid: str, **prices: float) -> Outcome:
+        with self._guard():
+            made = self._made(values, grid)
+            outcome = made.economy(**prices) if hasattr(made, "economy") else made
+        if not isinstance(outcome, Economy | Mapping):
+            raise InputError(
+                f"The function in {self.name} returned {type(outcome).__name__}. End it with "
+                "`return firms.observe(...)`, or return a dictionary of moments."
+            )
+        return outcome
+
+    def in_equilibrium(self, values: Mapping[str, float], grid: str, economy: Outcome) -> Outcome:
+        """`economy` once markets clear, with all of its aggregates."""
+        if inspect.isfunction(self.make) or not isinstance(economy, Economy):
+            return economy
+        with self._guard():
+            made = self._made(values, grid)
+            cleared: Economy = made.equilibrium() if hasattr(made, "equilibrium") else economy
+            if hasattr(made, "aggregates"):
+                cleared.aggregates.update(made.aggregates(cleared))
+        return cleared
+
+    def _made(self, values: Mapping[str, float], grid: str) -> Any:
+        return self.make(**values, **({"grid": grid} if self.has_grids else {}))
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        """Far-off trial points overflow, and the engine checks for that itself."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except InputError:
+            raise
+        except ArithmeticError as error:
+            raise ModelError(_located(error, self.file or self.name), "arithmetic error") from error
+        except Exception as error:
+            if self.file is None:
+                raise
+            raise InputError(_located(error, self.file)) from error
+
+
+@cache
+def code_fingerprint() -> str:
+    """A hash of the package's code that turns parameters into moments."""
+    package = Path(__file__).parents[1]
+    files = [f for part in ("models", "moments", "studies") for f in (package / part).rglob("*")]
+    sources = [f.read_bytes() for f in sorted(files) if f.suffix in (".py", ".cu")]
+    return hashlib.sha256(b"\0".join(sources).replace(b"\r", b"")).hexdigest()
+
+
+def function_fingerprint(function: Callable[..., Any]) -> str:
+    """A hash of the function's own source, or its name where Python has kept no source."""
+    try:
+        return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()
+    except (OSError, TypeError):
+        return getattr(function, "__qualname__", type(function).__qualname__)
+
+
+def _defaults(make: Callable[..., Any]) -> dict[str, float | None]:
+    """The arguments that are numbers: those without a default, or with a numeric one."""
+    found: dict[str, float | None] = {}
+    for name, argument in inspect.signature(make).parameters.items():
+        if name == "grid" or argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL):
+            continue
+        if argument.default is argument.empty:
+            found[name] = None
+        elif type(argument.default) in (int, float):
+            found[name] = argument.default
+    return found
+
+
+def _run_file(path: Path) -> tuple[ModuleType, list[bytes]]:
+    """Run the user's file. Returns it, its source, and that of its imports from beside it."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the model {path}: {error.strerror}. Its path counts from the study file."
+        ) from error
+    module, folder = ModuleType("firmfit_user_model"), path.resolve().parent
+    module.__file__ = str(path)
+    before = set(sys.modules)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(folder))
+    try:
+        exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+    except Exception as error:
+        raise InputError(_located(error, str(path))) from error
+    finally:
+        sys.path.remove(str(folder))
+        # Once forgotten, these are read afresh next time, and travel to workers by value.
+        del sys.modules[module.__name__]
+        beside = sorted(name for name in set(sys.modules) - before if _lies_in(name, folder))
+        files = [Path(str(sys.modules.pop(name).__file__)) for name in beside]
+    return module, [source, *(file.read_bytes() for file in files)]
+
+
+def _lies_in(name: str, folder: Path) -> bool:
+    top, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None)
+    if file is None or top == "firmfit":
+        return False
+    return Path(file) == folder / f"{top}.py" or Path(file).is_relative_to(folder / top)
+
+
+def _located(error: BaseException, file: str) -> str:
+    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+    line = lines[-1] if lines else getattr(error, "lineno", None)
+    where = f"{file}, line {line}" if line else file
+    return f"The model failed in {where}: {type(error).__name__}: {error}. Correct it there."
