@@ -36,6 +36,35 @@ class Table:
         return not any(isinstance(row[column], str) for row in self.rows)
 
 
+@dataclass(frozen=True)
+class Plot:
+    """Named curves over one set of x values; None leaves a gap."""
+
+    title: str
+    x_label: str
+    y_label: str
+    x: Sequence[float]
+    curves: Mapping[str, Sequence[float | None]]
+
+
+@dataclass(frozen=True)
+class Figure:
+    """What to draw. A terminal shows its numbers instead."""
+
+    title: str
+    plots: Sequence[Plot]
+    note: str = ""
+
+    def tables(self) -> list[Table]:
+        """Plots that share their x values share a table."""
+        shared: dict[tuple[str, tuple[float, ...]], dict[str, Sequence[Cell]]] = {}
+        for plot in self.plots:
+            columns = shared.setdefault((plot.x_label, tuple(plot.x)), {plot.x_label: plot.x})
+            for name, curve in plot.curves.items():
+                columns[plot.title if len(plot.curves) == 1 else f"{plot.title}, {name}"] = curve
+        return [Table.from_columns(self.title, columns, self.note) for columns in shared.values()]
+
+
 def format_cell(cell: Cell) -> str:
     if cell is None:
         return "-"

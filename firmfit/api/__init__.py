@@ -4,7 +4,7 @@ Each imports what it needs when called, so that loading a file does not wait for
 """
 
 from firmfit.api.data import load, moments, pull, synthetic
-from firmfit.api.models import compare, counterfactual, estimate, smm, solve
+from firmfit.api.models import compare, counterfactual, estimate, experiments, smm, solve
 from firmfit.api.runs import demo
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "counterfactual",
     "demo",
     "estimate",
+    "experiments",
     "load",
     "moments",
     "pull",

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from firmfit.studies.counterfactual import Counterfactual
     from firmfit.studies.data_moments import DataMoments
     from firmfit.studies.estimating import Estimate
+    from firmfit.studies.experiments import Experiments
     from firmfit.studies.solving import Solved
 
 
@@ -178,6 +179,30 @@ def compare(first: "Fit | Location", second: "Fit | Location") -> "Comparison":
     return comparison.compare(
         *(Estimate.read(fit) if isinstance(fit, str | Path) else fit for fit in (first, second))
     )
+
+
+def experiments(
+    study: StudyLike,
+    names: Sequence[str] = (),
+    *,
+    estimate: "Estimate | Location | None" = None,
+    variant: str | None = None,
+    parameters: Settings = None,
+    grid: str | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: bool = False,
+) -> "Experiments":
+    """A paper's tables and figures, at its published parameters or at those of an `estimate`."""
+    from firmfit.studies import experiments as paper
+    from firmfit.studies.estimating import Estimate
+
+    fit = Estimate.read(estimate) if isinstance(estimate, str | Path) else estimate
+    chosen = opened(study, variant or (fit and fit.variant) or None, None, seed, grid=grid)
+    chosen = (fit.applied_to(chosen) if fit else chosen).with_parameters(parameters or {})
+    with Progress(progress) as display:
+        wanted = [names] if isinstance(names, str) else names
+        return paper.run(chosen, wanted, device, display, bool(fit and fit.synthetic))
 
 
 def counterfactual(

@@ -107,6 +107,37 @@ def estimate(
 
 
 @app.command()
+def experiments(
+    study: o.Study,
+    names: Annotated[list[str] | None, Argument(metavar="[NAME]...", help="[default: all]")] = None,
+    estimate: Annotated[
+        Path | None, Option(metavar="FILE", help="Use an estimate.json, not the paper's values.")
+    ] = None,
+    values: o.Values = None,
+    grid: o.Grid = None,
+    variant: o.Variant = None,
+    seed: o.Seed = 0,
+    device: o.Device = "cpu",
+    as_json: o.Json = False,
+) -> None:
+    """Run a paper's experiments, and show its tables beside ours."""
+    o.run(
+        lambda: firmfit.experiments(
+            study,
+            names or (),
+            estimate=estimate,
+            variant=variant,
+            parameters=o.settings("--set", values),
+            grid=grid,
+            seed=seed,
+            device=device,
+            progress=True,
+        ),
+        as_json,
+    )
+
+
+@app.command()
 def counterfactual(
     study: o.Study,
     values: o.Values = None,

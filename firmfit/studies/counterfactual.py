@@ -106,19 +106,12 @@ def counterfactual(
     """The delta method, on slopes from the same local polynomials as the estimate's own."""
     if not changes:
         raise InputError("A counterfactual needs a change, such as --set eta1=0.")
-    if estimate.settings["model"] != study.solver.fingerprint:
-        raise InputError(
-            f"The estimate was made with another model ({estimate.study} {estimate.variant}), or "
-            "before its file changed. Give that study and variant, or estimate again."
-        )
+    study = estimate.applied_to(study)
     for name, value in changes.items():
         if not isinstance(value, int | float):
             raise InputError(f"In a counterfactual {name} must be set to a number, not {value!r}.")
         study.solver.check(name, value)
-    space = Space({name: p.bounds for name, p in estimate.parameters.items()})
-    study = replace(
-        study, values=estimate.all_values, bounds=space.bounds, ties=estimate.settings["ties"]
-    )
+    space = Space(study.bounds)
     change = _Change(MomentFunction.of(study, list(study.model_moments), where), changes)
     outcomes = change.outcomes(estimate.values)
     before, after = map(change.figures, outcomes)

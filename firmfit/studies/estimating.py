@@ -44,6 +44,16 @@ class Estimate(Fit):
         """The estimates with the fixed parameters, ready for `solve`."""
         return {name: float(value) for name, value in self.fixed.items()} | self.values
 
+    def applied_to(self, study: Study) -> Study:
+        """`study` at these parameters."""
+        if self.settings["model"] != study.solver.fingerprint:
+            raise InputError(
+                f"The estimate was made with another model ({self.study} {self.variant}), or "
+                "before its file changed. Give that study and variant, or estimate again."
+            )
+        bounds = {name: (p.bounds[0], p.bounds[1]) for name, p in self.parameters.items()}
+        return replace(study, values=self.all_values, bounds=bounds, ties=self.settings["ties"])
+
     def heading(self) -> str:
         data = "SYNTHETIC data" if self.synthetic else "the data"
         on = "published moments, without standard errors" if self.source == "published" else data
