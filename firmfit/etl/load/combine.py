@@ -38,10 +38,14 @@ def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _repeats(frame: pl.DataFrame, keys: Sequence[str]) -> pl.Series:
-    # Equal keys have equal hashes, and hashes are much quicker to compare.
-    if frame.select(keys).hash_rows().n_unique() == frame.height:
-        return pl.repeat(False, frame.height, eager=True)
-    return frame.select(keys).is_duplicated()
+    # Equal keys have equal hashes, which are much quicker to compare, and few rows share one.
+    columns = frame.select(keys)
+    hashes = columns.hash_rows()
+    ordered = hashes.sort()
+    shared = ordered.filter(ordered == ordered.shift())
+    suspects = hashes.is_in(shared.implode()).arg_true()
+    repeated = suspects.filter(columns[suspects].is_duplicated())
+    return pl.repeat(False, frame.height, eager=True).scatter(repeated, True)
 
 
 def keep_first(
