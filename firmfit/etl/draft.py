@@ -11,7 +11,7 @@ from firmfit.errors import InputError
 from firmfit.etl import screens, store
 from firmfit.etl.variables.panel import CLOCK, FIRM, ordered
 from firmfit.schemas.compustat import STAND_INS
-from firmfit.schemas.sample import SAMPLE
+from firmfit.schemas.sample import validate
 
 KEYS = {"panel": ("firm", "year"), "compustat": ("gvkey", "fyear"), "csmar": ("stkcd", "year")}
 
@@ -146,7 +146,7 @@ class Draft:
         """Add the series `name` as a column, or ones and the note `without` if it is not loaded."""
         series = self.national_series(data, name)
         if series is None:
-            self.notes.append(f"{without} Load it with `firmfit load series {name} PATH`.")
+            self.notes.append(f"{without} To deflate, run `firmfit load series {name} PATH`.")
             self.frame = self.frame.with_columns(pl.lit(1.0).alias(name))
             return
         if uncovered := sorted(set(self.frame["year"].unique()) - set(series["year"])):
@@ -224,7 +224,7 @@ class Draft:
                 frame = frame.with_columns(
                     pl.when(values.is_finite()).then(values).alias(values.name)
                 )
-        SAMPLE.validate(frame)
+        validate(frame)
         return Sample(
             frame,
             tuple(self.attrition),

@@ -4,9 +4,11 @@ import math
 
 import polars as pl
 import pytest
+from pandera.errors import SchemaError
 
 from firmfit.errors import InputError
 from firmfit.etl.sample import Step, refine_sample, user_sample
+from firmfit.schemas.sample import validate
 from firmfit.studies.lei2023 import data as lei
 
 _ = None
@@ -99,6 +101,15 @@ def test_only_the_columns_asked_for_are_read(data):
 def test_mistakes_get_one_message(data, where, variables, message):
     with pytest.raises(InputError, match=message):
         user_sample(data, "panel", where, variables)
+
+
+@pytest.mark.parametrize(
+    ("firms", "years", "x"),
+    [("aa", [1, 1], 0.0), ("ba", [1, 2], 0.0), ("aa", [2, 1], 0.0), ("ab", [1, 1], math.inf)],
+)
+def test_the_contract_refuses_repeats_disorder_and_infinity(firms, years, x):
+    with pytest.raises(SchemaError):
+        validate(pl.DataFrame({"firm": list(firms), "year": years, "x": x}))
 
 
 def test_sql_reads_no_file(data):

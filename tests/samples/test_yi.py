@@ -89,6 +89,7 @@ def test_moments_are_net_of_year_effects(sample):
     assert {name: found[name] for name in expected} == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_analyses(sample):
     found = yi.analyses(sample, yi.Options(sigma_points=3))
     json.dumps(found.values, allow_nan=False)

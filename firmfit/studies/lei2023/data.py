@@ -56,7 +56,7 @@ def sample(data: Path, options: Options, allow_missing: bool = False) -> Sample:
         assets_sales=ratio("at", "sale"),
         debt_ebitda=lag(ratio(NET_DEBT, "ebitda")),
         raw_log_mpk=positive(ratio(sales, capital)).log(),
-        log_mpk=mpk - ratio(group_sum(mpk, *cell), group_sum(mpk.is_not_null(), *cell)),
+        log_mpk=mpk - group_sum(mpk, *cell) / group_sum(mpk.is_not_null(), *cell),
     )
     if draft.has("log_mpk"):
         cells = draft.frame.filter(pl.col("log_mpk").is_not_null()).group_by(cell).len()
