@@ -4,5 +4,15 @@ from firmfit.models.domains import Domain
 from firmfit.models.engine.dated import lag
 from firmfit.models.engine.kinked import FirmProblem
 from firmfit.models.engine.shocks import Shock, gauss_hermite, rouwenhorst, tauchen
+from firmfit.models.engine.two_assets import TwoAssetProblem
 
-__all__ = ["Domain", "FirmProblem", "Shock", "gauss_hermite", "lag", "rouwenhorst", "tauchen"]
+__all__ = [
+    "Domain",
+    "FirmProblem",
+    "Shock",
+    "TwoAssetProblem",
+    "gauss_hermite",
+    "lag",
+    "rouwenhorst",
+    "tauchen",
+]

@@ -7,6 +7,7 @@ import numpy as xp
 
 from firmfit.models.engine.cpu.kinked import kinked_search
 from firmfit.models.engine.cpu.markov import follow, largest_gap, mark, mix, restrict, spread, walk
+from firmfit.models.engine.cpu.two_assets import two_asset_search
 
 put = get = xp.asarray
 
@@ -20,6 +21,7 @@ __all__ = [
     "put",
     "restrict",
     "spread",
+    "two_asset_search",
     "walk",
     "xp",
 ]
