@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from firmfit.errors import InputError
+from firmfit.errors import InputError, unknown
 from firmfit.etl import store
 from firmfit.etl.draft import Draft, Sample
 from firmfit.etl.options import check
@@ -36,6 +36,7 @@ ITEMS: dict[str, tuple[str, ...]] = {
 }
 _VALUE_ADDED = 0.6  # as a share of sales
 _STOCK_START = 1981
+_MODEL_CONTROLS = ("inverse_capital", "price", "cash_flow")
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Options:
     rd_depreciation: float = 0.15
     intangible_start: str = "zero"  # or "steady": as if spending had grown at prior_growth
     prior_growth: float = 0.1
+    model_controls: str = "inverse_capital,price"  # of the slope on the model's firms; or "none"
 
     def __post_init__(self) -> None:
         rates = ("tax_rate", "depreciation", "rd_depreciation", "prior_growth")
@@ -66,8 +68,17 @@ class Options:
             intangible_start=["zero", "steady"],
             **dict.fromkeys(rates, (0, 1)),
         )
+        model_controls(self.model_controls)
         if not self.first_year <= self.base_year <= self.last_year:
             raise InputError("base_year must lie between first_year and last_year. Change one.")
+
+
+def model_controls(option: str) -> list[str]:
+    names = [] if option == "none" else str(option).replace(",", " ").split()
+    for name in names:
+        if name not in _MODEL_CONTROLS:
+            raise unknown("control", name, (*_MODEL_CONTROLS, "none"), "model_controls")
+    return list(dict.fromkeys(names))
 
 
 def sample(data: Path, options: Options, allow_missing: bool = False) -> Sample:

@@ -1,0 +1,234 @@
+"""Catherine, Chaney, Huang, Sraer and Thesmar (2022): borrowing against capital and real estate.
+
+Only the Bellman equation and the paper's grid are printed in the internet appendix. The other
+equations are reconstructed; docs/catherine2022.md lists them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firmfit.models import domains
+from firmfit.models.engine.dated import lag
+from firmfit.models.engine.kinked import FirmProblem
+from firmfit.models.engine.shocks import Shock, tauchen
+from firmfit.models.engine.solution import Economy, Solution
+
+# Points for productivity, the price of real estate, capital and debt.
+GRIDS = {"fast": (17, 5, 135, 14), "paper": (51, 11, 270, 29), "fine": (51, 11, 540, 40)}
+_WIDTH = 2.5  # of each shock's grid, in unconditional standard deviations
+
+DOMAINS = {
+    "rho": domains.PERSISTENCE,
+    "sigma": domains.POSITIVE,
+    "s": domains.FRACTION,
+    "c": domains.NON_NEGATIVE,
+    "e": domains.UP_TO_INFINITY,
+    "h": domains.NON_NEGATIVE,
+    "alpha": domains.INTERIOR,
+    "phi": domains.Domain(1),
+    "labor_elasticity": domains.NON_NEGATIVE,
+    "delta": domains.INTERIOR,
+    "r": domains.POSITIVE,
+    "r_cash": domains.Domain(-1),
+    "exit_rate": domains.RATE,
+    "tau": domains.RATE,
+    "rho_p": domains.PERSISTENCE,
+    "sigma_p": domains.POSITIVE,
+    "intangible": domains.RATE,
+    "unrecorded": domains.RATE,
+    "price_noise": domains.NON_NEGATIVE,
+    "hidden_debt": domains.Domain(),
+    "unsecured": domains.NON_NEGATIVE,
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    rho: float
+    sigma: float
+    s: float  # pledgeable share of capital and real estate
+    c: float  # convex adjustment cost
+    e: float  # cost of a dollar of new equity; infinity forbids it
+    h: float  # real estate, as a share of a typical firm's frictionless capital
+    alpha: float = 1 / 3
+    phi: float = 6.7  # elasticity of demand
+    labor_elasticity: float = 0.5
+    delta: float = 0.06
+    r: float = 0.03
+    r_cash: float = 0.02
+    exit_rate: float = 0.08
+    tau: float = 0.33
+    rho_p: float = 0.62
+    sigma_p: float = 0.06
+    # What the econometrician may have wrong (appendix III). All are zero in the paper's model.
+    intangible: float = 0.0  # share of capital that is expensed, and so not on the books
+    unrecorded: float = 0.0  # share of the rest that the books miss too
+    price_noise: float = 0.0  # in the observed log price
+    hidden_debt: float = 0.0  # observed debt less true debt, over capital
+    unsecured: float = 0.0  # debt capacity without collateral, in the units of h
+    grid: str = "fast"
+
+    @property
+    def theta(self) -> float:
+        """The curvature of profit in capital."""
+        return self.alpha * (self.phi - 1) / (1 + self.alpha * (self.phi - 1))
+
+    def economy(self) -> Economy:
+        """The wage and aggregate demand only scale firms, so they are chosen to make the
+        frictionless capital of a firm with z = 0 equal to one."""
+        problem, states = self.problem()
+        return self._observe(problem.solve(), problem, *states)
+
+    def aggregates(self, economy: Economy) -> dict[str, float]:
+        """What free equity would add in general equilibrium, in logs.
+
+        Since prices only scale firms, the new equilibrium follows in closed form from TFP and
+        the ratio of capital to output, with labor supply proportional to w ** labor_elasticity.
+        """
+        free = (replace(self, e=0.0).economy() if self.e else economy).aggregates
+        tfp, deepening = (
+            float(np.log(free[name] / economy.aggregates[name]))
+            for name in ("tfp", "capital_output")
+        )
+        wage = (tfp + self.alpha * deepening) / (1 - self.alpha)
+        output = (1 + self.labor_elasticity) * wage
+        return {
+            "tfp_loss": tfp,
+            "output_loss": output,
+            "capital_loss": output + deepening,
+            "labor_loss": output - wage,
+            "wage_loss": wage,
+        }
+
+    def problem(self) -> tuple[FirmProblem, tuple[np.ndarray, ...]]:
+        """Equation (IA3), with profit, the observed price, capital and debt on its grid."""
+        productivity = self._shock(self.rho, self.sigma, 0)
+        price = self._shock(self.rho_p, self.sigma_p, 1)
+        noise = np.array([-1, 1]) * self.price_noise if self.price_noise else np.zeros(1)
+        shocks = [productivity, price, Shock(noise, np.full((len(noise),) * 2, 1 / len(noise)))]
+        capital = self._capital_grid(productivity)
+        z, log_p, u, k, _ = np.ix_(*(shock.values for shock in shocks), capital, [0])
+        if not self.price_noise:
+            shocks, (z, log_p, u, k) = shocks[:2], (x[:, :, 0] for x in (z, log_p, u, k))
+
+        expected_price = (price.transition @ np.exp(price.values)).reshape(log_p.shape)
+        limit = self._capacity(k, expected_price) / (1 + self.r)
+        debt = self._debt_grid(capital[:, None], price)
+        interest = np.where(debt > 0, self.r, self.r_cash) * debt
+        profit = self._profit(z, k)
+        deducted = interest + (1 - self.intangible) * self.delta * k
+        price_of_capital = 1 - self.tau * self.intangible
+        problem = FirmProblem(
+            shocks=shocks,
+            resources=(
+                profit
+                - self.tau * (profit - deducted)
+                + price_of_capital * (1 - self.delta) * k
+                - (debt + interest)
+            ),
+            cost=price_of_capital * capital + self._adjustment(capital[:, None], capital),
+            proceeds=debt,
+            feasible=debt <= limit * (1 + 1e-12),
+            issuance_cost=self.e,
+            discount=1 / (1 + self.r),
+            exit_rate=self.exit_rate,
+            exit_value=k - (debt + interest),
+        )
+        return problem, (profit, np.exp(log_p + u), k, debt)
+
+    def _profit(self, z: np.ndarray, k: np.ndarray | float) -> np.ndarray:
+        scale = (self.r + self.delta) / self.theta
+        return scale * np.exp(self.theta * z / self.alpha) * k**self.theta
+
+    def _adjustment(self, k: np.ndarray, k_next: np.ndarray) -> np.ndarray:
+        return self.c / 2 * (k_next - (1 - self.delta) * k) ** 2 / k
+
+    def _capacity(self, k: np.ndarray, price: np.ndarray) -> np.ndarray:
+        """The most that a firm may owe next year."""
+        return self.s * ((1 - self.delta) * k + price * self.h) + self.unsecured
+
+    def _shock(self, rho: float, sigma: float, axis: int) -> Shock:
+        """Rounding to a step adds step**2 / 12 to each innovation's variance. A grid with fewer
+        points than the paper's takes the excess off, so that both have the same variance."""
+        points = GRIDS[self.grid][axis]
+        steps = [2 * _WIDTH / (n - 1) for n in (points, GRIDS["paper"][axis])]
+        excess = (steps[0] ** 2 - steps[1] ** 2) / 12 / (1 - rho**2)
+        kept = np.sqrt(max(1 - excess, 0.5))
+        return tauchen(rho, sigma * kept, points, _WIDTH / kept)
+
+    def _capital_grid(self, productivity: Shock) -> np.ndarray:
+        """Around what firms would hold at the lowest and highest z without any friction."""
+        points = GRIDS[self.grid][2]
+        marginal = self.theta * productivity.transition @ self._profit(productivity.values, 1.0)
+        target = np.log(marginal / (self.r + self.delta)) / (1 - self.theta)
+        middle, span = (target.max() + target.min()) / 2, float(np.ptp(target))
+        if self.grid == "paper":
+            reach = max(span + 1.5, (points - 1) * np.log1p(self.delta / 2)) / 2
+            return np.exp(middle + np.linspace(-reach, reach, points))
+        # Taxes, exit and costly equity shrink firms, and cheap debt lifts them.
+        return np.exp(np.linspace(target.min() - 1.0, target.max() + 0.3, points))
+
+    def _debt_grid(self, k: np.ndarray, price: Shock) -> np.ndarray:
+        """Net debt by (k, point), from the most cash to the most debt."""
+        points = GRIDS[self.grid][3]
+        if self.grid == "paper":
+            highest = np.exp(price.values[-1])
+            share = 1 - 0.001 * np.exp(0.3 * np.arange(points))[::-1]
+            # The appendix scales cash with s too, which would leave no room for it near s = 0.
+            room = replace(self, s=max(self.s, 0.25))._capacity(k, highest)
+            return share * np.where(share > 0, self._capacity(k, highest), room)
+        # Each price's limit is a point, so the grid adds no noise to the response to prices.
+        limits = self._capacity(k, price.transition @ np.exp(price.values)) / (1 + self.r)
+        below = points - limits.shape[1]
+        cash = below // 3
+        borrowing = 1 - np.linspace(1, 0, below - cash, endpoint=False) ** 1.5
+        saving = np.linspace(1, 0, cash, endpoint=False) ** 2
+        return np.hstack(
+            [-saving * k, borrowing * limits.min(axis=1, keepdims=True), np.sort(limits)]
+        )
+
+    def _observe(
+        self,
+        firms: Solution,
+        problem: FirmProblem,
+        profit: np.ndarray,
+        price: np.ndarray,
+        k: np.ndarray,
+        debt: np.ndarray,
+    ) -> Economy:
+        capital, capital_next = firms.today(k), firms.tomorrow(k)
+        earned, p, borrowed = firms.today(profit), firms.today(price), firms.today(debt)
+        borrowed_next = firms.tomorrow(debt)
+        investment = capital_next - (1 - self.delta) * capital
+        outlay = (1 - self.tau * self.intangible) * capital_next
+        outlay += self._adjustment(capital, capital_next)
+        equity = np.maximum(outlay - borrowed_next - firms.today(problem.resources), 0)
+        sales = earned / (1 - (1 - self.alpha) * (self.phi - 1) / self.phi)
+        log_sales = np.log(sales)
+        on_books = (1 - self.intangible) * (1 - self.unrecorded) * capital
+        assets = on_books + p * self.h
+
+        K = firms.mean(capital)
+        efficiency = firms.mean(earned) / self._profit(np.zeros(()), 1.0)
+        return firms.observe(
+            growth_1y=log_sales - lag(log_sales),
+            growth_5y=log_sales - lag(log_sales, 5),
+            investment=investment / capital,
+            equity_issuance=equity / sales,
+            real_estate=p * self.h / on_books,
+            real_estate_share=p * self.h / assets,
+            leverage=(borrowed + self.hidden_debt * capital) / assets,
+            debt_issuance=(borrowed_next - borrowed) / on_books,
+            cash_flow=earned / on_books,
+            inverse_capital=1 / on_books,
+            price=p,
+            capital=capital,
+            assets=assets,
+            sales=sales,
+            aggregates={
+                "tfp": float(efficiency ** (self.alpha / self.theta) / K**self.alpha),
+                "capital_output": K / firms.mean(sales),
+                "debt_capital": firms.mean(borrowed) / K,
+            },
+        )
