@@ -14,17 +14,85 @@ Values "as an issuer" are divided by 1 + issuance cost, which keeps them finite 
 is forbidden; the bound then says only whether a choice can be afforded.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from firmfit.models.engine.cpu.threads import share
 
 if TYPE_CHECKING:
     from firmfit.models.engine.kinked import Budget
 
-_TILE = 32  # capital levels whose bounds are built side by side, in vector registers
+# The compiler does not vectorise the two innermost loops well, so they are written with LLVM's
+# vector types, which it maps to whatever registers the processor has.
+_TILE = 32  # capital levels whose bounds are built side by side
+_CHUNK = 16  # debt levels that are compared at once
+_INDEX = ir.IntType(64)
+
+
+def _repeated(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)([0] * lanes))
+
+
+def _lanes(builder: Any, array: Any, offset: Any, lanes: int) -> Any:
+    """A pointer to `lanes` elements of a contiguous array, from the flat position `offset`."""
+    vector = ir.VectorType(array.data.type.pointee, lanes)
+    return builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def _count_below(_: Any, table: Any, row: Any, limit: Any) -> Any:
+    """How many of table[row] are below `limit`. Rows are whole chunks long."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        width = builder.extract_value(array.shape, 1)
+        first, limits = builder.mul(arguments[1], width), _repeated(builder, arguments[2], _CHUNK)
+        count = cgutils.alloca_once_value(builder, _INDEX(0))
+        with cgutils.for_range_slice(builder, _INDEX(0), width, _INDEX(_CHUNK)) as (column, _):
+            values = builder.load(_lanes(builder, array, builder.add(first, column), _CHUNK), "", 8)
+            bits = builder.bitcast(builder.fcmp_ordered("<", values, limits), ir.IntType(_CHUNK))
+            found = builder.zext(builder.ctpop(bits), _INDEX)
+            builder.store(builder.add(builder.load(count), found), count)
+        return builder.load(count)
+
+    return types.uint64(table, types.int64, types.float64), emit
+
+
+@intrinsic
+def _running_bound(
+    _: Any, gain: Any, cost: Any, first: Any, step: Any, bound: Any, peak: Any
+) -> Any:
+    """Going through k' from `first` by `step`, bound[k', lane] is the largest
+    gain[k'] - cost[k', lane] so far. peak[lane] is the k' that gave the last one."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        gains, costs, bounds, peaks = (
+            context.make_array(signature.args[n])(context, builder, arguments[n])
+            for n in (0, 1, 4, 5)
+        )
+        top, at = (
+            cgutils.alloca_once_value(builder, _repeated(builder, start, _TILE))
+            for start in (ir.DoubleType()(-np.inf), arguments[2])
+        )
+        with cgutils.for_range(builder, gains.nitems) as loop:
+            to = builder.add(arguments[2], builder.mul(loop.index, arguments[3]))
+            row = builder.mul(to, _INDEX(_TILE))
+            gained = _repeated(builder, builder.load(builder.gep(gains.data, [to])), _TILE)
+            net = builder.fsub(gained, builder.load(_lanes(builder, costs, row, _TILE), "", 8))
+            better = builder.fcmp_ordered(">", net, builder.load(top))
+            for kept, new in ((top, net), (at, _repeated(builder, to, _TILE))):
+                builder.store(builder.select(better, new, builder.load(kept)), kept)
+            builder.store(builder.load(top), _lanes(builder, bounds, row, _TILE), 8)
+        builder.store(builder.load(at), _lanes(builder, peaks, _INDEX(0), _TILE), 8)
+
+    return types.void(gain, cost, types.int64, types.int64, bound, peak), emit
 
 
 @njit(nogil=True, cache=True)
@@ -36,47 +104,25 @@ def _best_debt(
     weight: float,
     best: np.ndarray,
     where: np.ndarray,
-    continuation: np.ndarray,
+    overall: np.ndarray,
 ) -> None:
-    """For each k': best[0, k', j] over b' >= j as a payer, best[1, k', j] over b' < j as issuer."""
-    capitals, debts = proceeds.shape
+    """For each k': best[k', j, 0] over b' >= j as a payer, best[k', j, 1] over b' < j as issuer."""
+    capitals, debts = expected.shape
     for k in range(capitals):
-        top, at = -np.inf, 0
-        best[0, k, debts], where[0, k, debts] = top, at
-        for b in range(debts - 1, -1, -1):
-            continuation[k, b] = discount * expected[k, b] + bonus[k, b]
-            total = proceeds[k, b] + continuation[k, b]
-            at = b if total >= top else at
-            top = total if total >= top else top
-            best[0, k, b], where[0, k, b] = top, at
-        top, at = -np.inf, 0
-        best[1, k, 0], where[1, k, 0] = top, at
+        paying, paying_at, issuing, issuing_at = -np.inf, 0, -np.inf, 0
+        # The two passes share a loop so that neither waits on its own last comparison.
         for b in range(debts):
+            back, ahead = uint64(debts - 1 - b), uint64(b + 1)
+            total = proceeds[k, back] + (discount * expected[k, back] + bonus[k, back])
+            paying_at = debts - 1 - b if total >= paying else paying_at
+            paying = total if total > paying else paying
+            best[k, back, 0], where[k, back, 0] = paying, paying_at
             # An infeasible choice gives -inf, or NaN at zero weight; neither compares greater.
-            total = proceeds[k, b] + weight * continuation[k, b]
-            at = b if total > top else at
-            top = total if total > top else top
-            best[1, k, b + 1], where[1, k, b + 1] = top, at
-
-
-@njit(nogil=True, cache=True)
-def _running_bounds(
-    best: np.ndarray, cost: np.ndarray, up_to: np.ndarray, from_on: np.ndarray
-) -> None:
-    """For a tile of k: the payer's bound over all k' <= j, and the issuer's over all k' >= j."""
-    capitals, debts = best.shape[1], best.shape[2] - 1
-    running = np.full(_TILE, -np.inf)
-    for k in range(capitals):
-        top = best[0, k, 0]
-        for lane in range(cost.shape[1]):
-            bound = top - cost[k, lane]
-            running[lane] = up_to[k, lane] = bound if bound > running[lane] else running[lane]
-    running = np.full(_TILE, -np.inf)
-    for k in range(capitals - 1, -1, -1):
-        top = best[1, k, debts]
-        for lane in range(cost.shape[1]):
-            bound = top - cost[k, lane]
-            running[lane] = from_on[k, lane] = bound if bound > running[lane] else running[lane]
+            total = proceeds[k, b] + weight * (discount * expected[k, b] + bonus[k, b])
+            issuing_at = b if total > issuing else issuing_at
+            issuing = total if total > issuing else issuing
+            best[k, ahead, 1], where[k, ahead, 1] = issuing, issuing_at
+        overall[0, k], overall[1, k] = paying, issuing
 
 
 @njit(nogil=True, cache=True)
@@ -95,33 +141,24 @@ def _search(
     value: np.ndarray,
     choice: np.ndarray,
 ) -> None:
-    capitals, debts = all_proceeds.shape[1:]
+    capitals, debts = expected.shape[1:]
     weight, price = 1 / (1 + linear), 1 + linear
-    best = np.empty((2, capitals, debts + 1))
-    where = np.empty((2, capitals, debts + 1), dtype=np.int32)
-    continuation = np.empty((capitals, debts))
+    best = np.full((capitals, debts + 1, 2), -np.inf)
+    where = np.zeros((capitals, debts + 1, 2), dtype=np.int32)
+    overall, peaks = np.empty((2, capitals)), np.empty((2, _TILE), dtype=np.int64)
     up_to, from_on = np.empty((capitals, _TILE)), np.empty((capitals, _TILE))
     for s in range(start, stop):
         resources, costs = all_resources[rows[0, s]], all_costs[rows[1, s]]
         proceeds, bonus = all_proceeds[rows[2, s]], all_bonuses[rows[3, s]]
-        _best_debt(proceeds, expected[s], discount, bonus, weight, best, where, continuation)
+        _best_debt(proceeds, expected[s], discount, bonus, weight, best, where, overall)
         for k in range(resources.shape[0]):
-            tile, lane = divmod(k, _TILE)
+            tile, lane = uint64(k // _TILE), uint64(k % _TILE)
             if lane == 0:
-                _running_bounds(best, costs[tile], up_to, from_on)
+                _running_bound(overall[0], costs[tile], 0, 1, up_to, peaks[0])
+                _running_bound(overall[1], costs[tile], capitals - 1, -1, from_on, peaks[1])
             payer_bound, issuer_bound = up_to[capitals - 1, lane], from_on[0, lane]
-            # The running maxima are monotone, so bisection finds where each peaks.
-            payer, high = 0, capitals - 1
-            while payer < high:
-                middle = (payer + high) >> 1
-                reached = up_to[middle, lane] >= payer_bound
-                payer, high = (payer, middle) if reached else (middle + 1, high)
-            issuer, high = 0, capitals - 1
-            while issuer < high:
-                middle = (issuer + high + 1) >> 1
-                reached = from_on[middle, lane] >= issuer_bound
-                issuer, high = (middle, high) if reached else (issuer, middle - 1)
-            payer_debt, issuer_debt = where[0, payer, 0], where[1, issuer, debts]
+            payer, issuer = peaks[0, lane], peaks[1, lane]
+            payer_debt, issuer_debt = where[payer, 0, 0], where[issuer, debts, 1]
             payer_outlay = costs[tile, payer, lane] - proceeds[payer, payer_debt]
             issuer_outlay = costs[tile, issuer, lane] - proceeds[issuer, issuer_debt]
             guess = payer
@@ -133,32 +170,30 @@ def _search(
                     top, at = price * (cash + issuer_bound), issuer * debts + issuer_debt
                     top = top if weight > 0 else -np.inf
                 else:
-                    top, at = -np.inf, 0
-                    first, to, step = guess, guess, -1
-                    while True:
-                        if step < 0 and (to < 0 or cash + up_to[to, lane] <= top):
-                            to, step = first + 1, 1
-                        if step > 0 and (
-                            to == capitals
-                            or cash + from_on[to, lane] < (weight * top if weight > 0 else 0.0)
-                        ):
+                    # Two plain loops, whose only branch is their end, let the processor work
+                    # on several k' at once. `edge` is the first b' that needs no equity.
+                    top, first = -np.inf, guess
+                    for to in range(first, -1, -1):
+                        if cash + up_to[uint64(to), lane] <= top:
                             break
-                        left = cash - costs[tile, to, lane]
-                        if left + best[0, to, 0] > top:
-                            # Bisect for the first b' that needs no equity.
-                            edge, length = 0, debts
-                            while length > 1:
-                                half = length >> 1
-                                edge += half if left + proceeds[to, edge + half - 1] < 0 else 0
-                                length -= half
-                            edge += left + proceeds[to, edge] < 0
-                            paying = left + best[0, to, edge]
-                            if paying > top:
-                                top, at, guess = paying, to * debts + where[0, to, edge], to
-                            issuing = price * (left + best[1, to, edge]) - fixed
-                            if issuing > top:
-                                top, at, guess = issuing, to * debts + where[1, to, edge], to
-                        to += step
+                        left = cash - costs[tile, uint64(to), lane]
+                        edge = _count_below(proceeds, to, -left)
+                        paying = left + best[uint64(to), edge, 0]
+                        issuing = price * (left + best[uint64(to), edge, 1]) - fixed
+                        found = issuing if issuing > paying else paying
+                        guess, top = to if found > top else guess, found if found > top else top
+                    for to in range(first + 1, capitals):
+                        if cash + from_on[uint64(to), lane] < (weight * top if weight else 0.0):
+                            break
+                        left = cash - costs[tile, uint64(to), lane]
+                        edge = _count_below(proceeds, to, -left)
+                        paying = left + best[uint64(to), edge, 0]
+                        issuing = price * (left + best[uint64(to), edge, 1]) - fixed
+                        found = issuing if issuing > paying else paying
+                        guess, top = to if found > top else guess, found if found > top else top
+                    left = cash - costs[tile, guess, lane]
+                    edge = _count_below(proceeds, guess, -left)
+                    at = guess * debts + where[guess, edge, int(left + best[guess, edge, 0] < top)]
                 value[s, k, b], choice[s, k, b] = top, at
 
 
@@ -167,6 +202,8 @@ def kinked_search(
 ) -> None:
     """Fill `value` and the flat `choice` for every state, given expected[shock, k', b']."""
     if "tiles" not in budget.cache:
+        beyond = (0, 0), (0, 0), (0, -budget.proceeds.shape[2] % _CHUNK)
+        budget.cache["chunks"] = np.pad(budget.proceeds, beyond, constant_values=np.inf)
         budget.cache["tiles"] = _tiled(budget.cost)
     work = 30.0 * value.size + 0.5 * len(value) * budget.cost[0].size
     share(
@@ -176,7 +213,7 @@ def kinked_search(
         budget.rows,
         budget.resources,
         budget.cache["tiles"],
-        budget.proceeds,
+        budget.cache["chunks"],
         budget.bonus,
         expected,
         budget.discount,
