@@ -1,7 +1,8 @@
 """The firm's problem when dividends are worth their face value and new equity costs more."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from firmfit.models.engine import bellman, device
 from firmfit.models.engine.device import Array
 from firmfit.models.engine.shocks import Shock, Shocks
 from firmfit.models.engine.solution import Edge, Solution
+
+_COARSER = 4  # a large problem starts from its solution on every fourth level of capital
+_WORTH_A_START = 50_000  # states
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +50,7 @@ class FirmProblem:
         shocks = Shocks(self.shocks)
         budget = self.budget(shocks)
         capitals, debts = budget.proceeds.shape[1:]
-        start = device.current().xp.zeros((shocks.size, capitals * debts))
-        policy = bellman.iterate(shocks, budget, start)
+        policy = bellman.iterate(shocks, budget, _start(shocks, budget))
         edges = [Edge("lowest capital", 0, 0), Edge("highest capital", 0, capitals - 1)]
         # The top of a debt grid is a limit that the model means, and so is a floor of no debt.
         if self.proceeds is not None and debts > 1 and np.min(np.asarray(self.proceeds)) < 0:
@@ -106,6 +109,35 @@ class FirmProblem:
             )
 
 
+def _start(shocks: Shocks, budget: "Budget") -> Array:
+    """A first guess of the value function. A poor one costs sweeps, and changes no result."""
+    kernels = device.current()
+    capitals, debts = budget.proceeds.shape[1:]
+    start = kernels.xp.zeros((shocks.size, capitals * debts))
+    if capitals < 16 * _COARSER or start.size < _WORTH_A_START:
+        return start
+    kept = np.linspace(0, capitals - 1, capitals // _COARSER).round().astype(int)
+    with suppress(ModelError):  # wider steps may leave no feasible choice
+        nothing = kernels.xp.zeros((shocks.size, len(kept) * debts))
+        rough = bellman.iterate(shocks, budget.on(kept), nothing, tolerance=1e-3).value
+        if float(rough.min()) > -np.inf:
+            shape = shocks.size, -1, debts
+            kernels.mix(kernels.put(_cubic(kept)), rough.reshape(shape), start.reshape(shape))
+    return start
+
+
+def _cubic(known: np.ndarray) -> np.ndarray:
+    """The matrix that interpolates from the indices `known` to all, through the four nearest."""
+    every = np.arange(known[-1] + 1)
+    near = np.clip(np.searchsorted(known, every) - 2, 0, len(known) - 4)[:, None] + np.arange(4)
+    matrix = np.zeros((len(every), len(known)))
+    for own in range(4):
+        others = known[np.delete(near, own, axis=1)]
+        ratios = (every[:, None] - others) / (known[near[:, [own]]] - others)
+        matrix[every, near[:, own]] = ratios.prod(axis=1)
+    return matrix
+
+
 def _check_finite(name: str, array: np.ndarray, but: float | None) -> None:
     if not (np.isfinite(array) if but is None else np.isfinite(array) | (array == but)).all():
         raise ModelError(
@@ -138,6 +170,19 @@ class Budget:
         choices = expected.reshape(len(value), *self.proceeds.shape[1:])
         kernels.kinked_search(self, choices, value.reshape(states), successor.reshape(states))
         return kernels.xp.full((1, 1), self.discount)
+
+    def on(self, capitals: np.ndarray) -> "Budget":
+        """The same problem with only some levels of capital."""
+        kept = device.current().put(capitals)
+        return replace(
+            self,
+            rows=self.rows.copy(),
+            resources=self.resources.take(kept, axis=1),
+            cost=self.cost.take(kept, axis=1).take(kept, axis=2),
+            proceeds=self.proceeds.take(kept, axis=1),
+            bonus=self.bonus.take(kept, axis=1),
+            cache={},
+        )
 
     def forbid(self, doomed: np.ndarray) -> None:
         kernels = device.current()

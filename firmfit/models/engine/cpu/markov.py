@@ -16,11 +16,11 @@ _SMALL_PRODUCT = 250_000
 def mix(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """out[a, i, m] = sum over j of matrix[i, j] * values[a, j, m]."""
     blocks, points, columns = values.shape
-    width = max(16, _SMALL_PRODUCT // points**2 // 16 * 16)
+    width = max(16, _SMALL_PRODUCT // matrix.size // 16 * 16)
     tiles = columns // width
 
     def tiled(array: np.ndarray) -> np.ndarray:
-        return array[..., : tiles * width].reshape(blocks, points, tiles, width).swapaxes(1, 2)
+        return array[..., : tiles * width].reshape(blocks, -1, tiles, width).swapaxes(1, 2)
 
     def by_block(start: int, stop: int) -> None:
         if tiles:
@@ -31,7 +31,7 @@ def mix(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     def by_tile(start: int, stop: int) -> None:
         np.matmul(matrix, tiled(values)[:, start:stop], out=tiled(out)[:, start:stop])
 
-    work = values.nbytes * (0.2 + points / 60)
+    work = out.nbytes * (0.2 + points / 60)
     if blocks >= tiles:
         share(by_block, blocks, work)
     else:
