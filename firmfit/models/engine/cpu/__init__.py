@@ -5,6 +5,7 @@ numba's cache does not notice a change in another file, so no kernel calls acros
 
 import numpy as xp
 
+from firmfit.models.engine.cpu.frontier import frontier_search
 from firmfit.models.engine.cpu.kinked import kinked_search
 from firmfit.models.engine.cpu.markov import follow, largest_gap, mark, mix, restrict, spread, walk
 from firmfit.models.engine.cpu.two_assets import two_asset_search
@@ -13,6 +14,7 @@ put = get = xp.asarray
 
 __all__ = [
     "follow",
+    "frontier_search",
     "get",
     "kinked_search",
     "largest_gap",

@@ -1,0 +1,296 @@
+"""The firm's problem when what shareholders get is any increasing function of the cash flow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmfit.errors import ModelError
+from firmfit.models.engine import bellman, device
+from firmfit.models.engine.device import Array
+from firmfit.models.engine.shocks import Shock, Shocks
+from firmfit.models.engine.solution import Edge, Solution
+
+_BOUNDLESS = 1e7  # a value of this many times the largest cash flow's perpetuity
+
+
+@dataclass(frozen=True)
+class Payout:
+    """What a cash flow is worth to shareholders, after distribution taxes and issuance costs.
+
+    An issue of x costs fixed + linear * x + quadratic * x**2; linear = np.inf forbids it.
+    on_gross: x is what shareholders put in, costs included, and not what the firm needs. A
+        quadratic cost then limits what can be raised.
+    The marginal tax on a distribution d is tax * (1 - exp(-tax_rise * d)).
+    """
+
+    fixed: float = 0.0
+    linear: float = 0.0
+    quadratic: float = 0.0
+    on_gross: bool = False
+    tax: float = 0.0
+    tax_rise: float = math.inf
+
+    def __post_init__(self) -> None:
+        costs = self.fixed, self.quadratic
+        if not (all(0 <= cost < math.inf for cost in costs) and self.linear >= 0):
+            raise ModelError(
+                "Issuance costs cannot be negative, and only the linear one can be infinite. "
+                "Bound them.",
+                "a negative cost",
+            )
+        if not (0 <= self.tax < 1 and self.tax_rise > 0):
+            raise ModelError("A payout needs 0 <= tax < 1 and tax_rise > 0. Bound them.")
+
+    @property
+    def floor(self) -> float:
+        """The lowest cash flow that new equity can make up for."""
+        if self.linear >= (1 if self.on_gross else math.inf):
+            return 0.0
+        if self.on_gross and self.quadratic:
+            return min(self.fixed - (1 - self.linear) ** 2 / (4 * self.quadratic), 0.0)
+        return -math.inf
+
+    def __call__(self, flow: ArrayLike) -> np.ndarray:
+        flow = np.asarray(flow, dtype=float)
+        paid, need = np.maximum(flow, 0), np.maximum(-flow, 0)
+        if self.tax_rise < math.inf:
+            paid = paid - self.tax * (paid + np.expm1(-self.tax_rise * paid) / self.tax_rise)
+        else:
+            paid = (1 - self.tax) * paid
+        if self.floor == 0:
+            raised = need
+        elif self.on_gross:
+            need, kept = need + self.fixed, 1 - self.linear
+            raised = 2 * need / (kept + np.sqrt(np.maximum(kept**2 - 4 * self.quadratic * need, 0)))
+        else:
+            raised = need + self.fixed + self.linear * need + self.quadratic * need**2
+        return np.where(flow >= 0, paid, np.where(flow >= self.floor, -raised, -np.inf))
+
+    def as_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A Menu's terms, table and breaks."""
+        terms = [self.fixed, self.linear, self.quadratic, self.on_gross, self.tax, self.tax_rise]
+        return np.array(terms, dtype=float), np.empty((2, 0)), np.unique([self.floor, 0, np.inf])
+
+
+@dataclass(frozen=True, eq=False)
+class PayoutTable:
+    """Any other payout, as straight lines through the points (flows, values).
+
+    A cash flow below the first point is infeasible, and the last line goes on for ever.
+    """
+
+    flows: ArrayLike
+    values: ArrayLike
+
+    def __post_init__(self) -> None:
+        flows, values = np.asarray(self.flows, dtype=float), np.asarray(self.values, dtype=float)
+        if flows.ndim != 1 or flows.shape != values.shape or len(flows) < 2:
+            raise ModelError("A payout table needs two or more flows, and a value for each.")
+        rising = (np.diff(flows) > 0).all() and (np.diff(values) >= 0).all()
+        if not (rising and np.isfinite([flows, values]).all()):
+            raise ModelError(
+                "A payout table needs finite flows that rise, and finite values that never fall. "
+                "Sort it, and leave out the flows that are infeasible.",
+                "the payout is not increasing",
+            )
+
+    def __call__(self, flow: ArrayLike) -> np.ndarray:
+        flow, (flows, values) = np.asarray(flow, dtype=float), self.as_data()[1]
+        slope = (values[-1] - values[-2]) / (flows[-1] - flows[-2])
+        return np.interp(flow, flows, values, -np.inf) + slope * np.maximum(flow - flows[-1], 0)
+
+    def as_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A Menu's terms, table and breaks."""
+        flows, values = table = np.array([self.flows, self.values], dtype=float)
+        steeper = np.diff(np.diff(values) / np.diff(flows)) > 0
+        return np.zeros(6), table, np.array([flows[0], *flows[1:-1][steeper], np.inf])
+
+
+@dataclass(frozen=True, eq=False)
+class Menu:
+    """A firm's choices and its payout, on the device.
+
+    outlay[rows[shock], n] is the n-th cheapest choice's, which is order[rows[shock], n].
+    terms: a Payout's six fields in order. They apply unless `table` has columns, and so holds a
+        PayoutTable's flows and values.
+    breaks: the payout is concave from each up to the next, and infeasible below the first.
+    """
+
+    rows: Array
+    outlay: Array
+    order: Array
+    terms: Array
+    table: Array
+    breaks: Array
+
+    @classmethod
+    def of(cls, outlay: np.ndarray, rows: np.ndarray, payout: Payout | PayoutTable) -> "Menu":
+        """From outlay[row, *choices], whose choices are then numbered as one flat index."""
+        if not isinstance(payout, Payout | PayoutTable):
+            raise ModelError("`payout` must be a Payout or a PayoutTable. Tabulate a function.")
+        flat = outlay.reshape(len(outlay), -1)
+        _require("outlay", flat > -np.inf, "NaN or minus infinity")
+        order = np.argsort(flat, axis=1, kind="stable")
+        arrays = rows, np.take_along_axis(flat, order, axis=1), order.astype(np.int32)
+        return cls(*(device.current().put(np.array(x)) for x in (*arrays, *payout.as_data())))
+
+    def best(self, resources: np.ndarray, continuation: np.ndarray) -> tuple[np.ndarray, ...]:
+        """One search, for a model that works out continuation[shock, *choices] by itself.
+
+        Returns the value and the flat choice at each of resources[shock, state].
+        """
+        kernels = device.current()
+        _require("resources", np.isfinite(resources), "NaN or infinity")
+        _require("continuation", continuation < np.inf, "NaN or infinity")
+        flat = continuation.reshape(len(continuation), -1)
+        if flat.shape != (len(self.rows), self.order.shape[1]) or len(resources) != len(flat):
+            raise ModelError("`resources` and `continuation` do not have the menu's shape.")
+        given = [kernels.put(np.ascontiguousarray(x, dtype=float)) for x in (resources, flat)]
+        value, choice = (kernels.xp.empty(resources.shape, dtype=t) for t in (float, np.int32))
+        kernels.frontier_search(self, *given, value, choice)
+        return kernels.get(value), kernels.get(choice)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FrontierSolution(Solution):
+    """A policy whose choices, of shape `choices`, say more than where the firm moves to.
+
+    picked[shock, node] is each state's flat choice. `edges` lie along the choices' axes.
+    """
+
+    choices: tuple[int, ...]
+    picked: np.ndarray
+
+    def chosen(self, array: ArrayLike) -> np.ndarray:
+        """array[shock, *choices] at each firm's choice."""
+        rows, row = self.shocks.rows("An array given to chosen", array, self.choices)
+        picked = self.picked.take(self.chain.nodes, axis=1)
+        return rows.take(row[:, None] * rows[0].size + picked).ravel()
+
+    def edge_mass(self) -> dict[str, float]:
+        at = np.unravel_index(self.picked.take(self.chain.nodes, axis=1), self.choices)
+        return {e.name: float(self.chain.mass[at[e.axis] == e.index].sum()) for e in self.edges}
+
+
+@dataclass(frozen=True, eq=False)
+class FrontierProblem:
+    """V(shock, b) = max over a, b' of payout(flow) + discount * growth[shock, a, b'] * E[V].
+
+    flow = resources[shock, b] - outlay[shock, a, b']
+
+    b is the state that the firm carries forward, and a is any other choice. Each array has one
+    axis per shock, then those shown, and may leave out by broadcasting what it does not depend
+    on. The solution's `chosen` takes arrays on (shock, a, b'), and `today` on (shock, b).
+
+    outlay: np.inf forbids that choice.
+    growth: for a model per unit of capital, next year's capital over this year's.
+    edges: the ends of the a (axis 0) and b' (axis 1) grids at which firms should not pile up; by
+        default those of every grid that has several points.
+    """
+
+    shocks: Shock | Sequence[Shock]
+    resources: ArrayLike
+    outlay: ArrayLike
+    discount: float
+    payout: Payout | PayoutTable = Payout()
+    growth: ArrayLike = 1.0
+    edges: Sequence[Edge] | None = None
+
+    def solve(
+        self, start: ArrayLike = 0.0, tolerance: float = bellman.TOLERANCE
+    ) -> FrontierSolution:
+        """`start` is a guess at V, such as that from a coarser grid of a."""
+        kernels, shocks = device.current(), Shocks(self.shocks)
+        search = self.search(shocks)
+        choices = search.growth.shape[1:]
+        guess = _by_shock(shocks, "start", start, choices[1:])
+        guess = kernels.put(np.where(np.isfinite(guess), guess, 0.0))
+        policy = bellman.iterate(shocks, search, guess, tolerance)
+        ends = [
+            Edge(f"{end} {name}", axis, index)
+            for axis, name in enumerate("ab")
+            for end, index in (("lowest", 0), ("highest", choices[axis] - 1))
+            if choices[axis] > 1
+        ]
+        edges, picked = ends if self.edges is None else self.edges, kernels.get(search.picked)
+        return FrontierSolution(shocks, choices[1:], policy, edges, choices=choices, picked=picked)
+
+    def search(self, shocks: Shocks) -> "Scan":
+        if not 0 <= self.discount < 1:
+            raise ModelError(
+                f"With discount = {self.discount:g} the value function cannot converge. Keep it "
+                "between 0 and 1.",
+                "firm value is infinite",
+            )
+        if np.ndim(self.outlay) < 2 or not np.size(self.outlay):
+            raise ModelError("`outlay` needs an axis for a and one for b', if only of one point.")
+        own, grown = np.shape(self.outlay)[-2:], (1, 1, *np.shape(self.growth))[-2:]
+        choices = max(own[0], grown[0]), max(own[1], (1, *np.shape(self.resources))[-1])
+        outlay, rows = shocks.rows("`outlay`", self.outlay, choices)
+        resources = _by_shock(shocks, "resources", self.resources, choices[1:])
+        growth = _by_shock(shocks, "growth", self.growth, choices)
+        _require("resources", np.isfinite(resources), "NaN or infinity")
+        _require("growth", (growth >= 0) & (growth < np.inf), "NaN, infinity or a negative number")
+        menu, put = Menu.of(outlay, rows, self.payout), device.current().put
+        largest = np.abs(resources).max() + np.abs(outlay[outlay < np.inf]).max(initial=0)
+        largest = max(largest, np.abs(self.payout.as_data()[1]).max(initial=0))
+        return Scan(
+            menu,
+            put(resources),
+            put(self.discount * growth),
+            put(np.zeros(resources.shape)),
+            put(np.zeros(resources.shape, dtype=np.int32)),
+            _BOUNDLESS * float(largest) / (1 - self.discount),
+        )
+
+
+@dataclass(eq=False)
+class Scan:
+    """A FrontierProblem on the device. `growth` includes the discount factor.
+
+    barred[shock, b'] is zero, or -inf for a node that is ruled out.
+    """
+
+    menu: Menu
+    resources: Array
+    growth: Array
+    barred: Array
+    picked: Array
+    ceiling: float
+
+    def sweep(self, expected: Array, value: Array, successor: Array) -> Array:
+        kernels = device.current()
+        if float(expected.max()) > self.ceiling:
+            raise ModelError(
+                "Firm value is infinite: the firm can grow faster than its payouts are "
+                "discounted. Make growth less profitable, or discount more.",
+                "firm value is infinite",
+            )
+        continuation = self.growth * expected[:, None, :]
+        if self.barred.any():
+            continuation += self.barred[:, None, :]
+        flat = len(value), -1
+        kernels.frontier_search(
+            self.menu, self.resources, continuation.reshape(flat), value, self.picked
+        )
+        successor[:] = self.picked % value.shape[1]
+        return kernels.xp.take_along_axis(self.growth.reshape(flat), self.picked, axis=1)
+
+    def forbid(self, doomed: np.ndarray) -> None:
+        self.barred[device.current().put(doomed)] = -np.inf
+
+
+def _by_shock(shocks: Shocks, name: str, array: ArrayLike, tail: tuple[int, ...]) -> np.ndarray:
+    rows, row = shocks.rows(f"`{name}`", array, tail)
+    return rows[row]
+
+
+def _require(name: str, sound: np.ndarray, fault: str) -> None:
+    if not sound.all():
+        raise ModelError(
+            f"`{name}` holds {fault}. Check the formula and the parameters' bounds.",
+            "an array is not finite",
+        )
