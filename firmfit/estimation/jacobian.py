@@ -1,16 +1,20 @@
 """Slopes of step-like outputs, from local polynomials over windows of several widths."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from firmfit.estimation.objective import Evaluations
 
-_OFFSETS = np.array([1, 2, 3, 4, 6, 8, 12, 16]) / 16  # of the widest window, on each side
-_WINDOWS = (1, 1 / 2, 1 / 4, 1 / 8)
+_OFFSETS = np.array([1, 2, 3, 4, 6, 8]) / 8  # of the widest window, on each side
+_WINDOWS = (1, 1 / 2, 1 / 4)
 _WIDEST = 0.08  # of a parameter's range
 _SETTLED = 0.02  # two windows whose slopes differ by less agree
+_NOISY = 0.2  # a slope with this relative error is measured again over a wider window
+# Halving the window cuts a smooth curve's scatter around a polynomial about tenfold. It hardly
+# cuts that of steps, until it ends between two of them and the scatter vanishes: the slope there
+# is that of a frozen policy, and not the one wanted.
+_AS_IF_SMOOTH = (5, 100)
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ def _line(point: np.ndarray, axis: int, widest: float) -> tuple[np.ndarray, np.n
 
 
 def _column(model: Evaluations, point: np.ndarray, axis: int, root: np.ndarray) -> Column | None:
+    """The widest window crosses the most steps, so only curvature is a reason to narrow it."""
     fits: dict[float, Column] = {}
 
     def add(widest: float) -> None:
@@ -57,46 +62,53 @@ def _column(model: Evaluations, point: np.ndarray, axis: int, root: np.ndarray) 
         outputs = model(points) - model([point])
         for window in (widest * share for share in _WINDOWS):
             inside = (np.abs(offsets) <= window * 1.001) & ~np.isnan(outputs[:, 0])
-            if inside.sum() >= 4 and window not in fits:
+            if inside.sum() >= 4 and (window not in fits or window == widest):
                 fits[window] = _polynomial(offsets[inside], outputs[inside], window)
 
-    def changes() -> dict[float, float]:
-        """By window: how far its slope is from that of the next narrower one."""
-        moving = sorted((w for w in fits if fits[w].slope.any()), reverse=True)
-        size = {w: float(np.linalg.norm(root @ fits[w].slope)) or 1.0 for w in moving}
-        return {
-            wide: float(np.linalg.norm(root @ (fits[wide].slope - fits[narrow].slope))) / size[wide]
-            for wide, narrow in pairwise(moving)
-        }
+    def size(rows: np.ndarray) -> float:
+        return float(np.linalg.norm(rows @ root.T))
 
-    add(_WIDEST)
-    for _ in range(3):
-        # Curvature fades quickly as the window narrows, where the noise of steps grows.
-        recent = list(changes().values())[-2:]
-        curved = len(recent) == 2 and _SETTLED < recent[1] < 0.8 * recent[0]
-        if fits and not curved:
+    def with_gap(window: float) -> Column:
+        """Steps are not independent errors, so the next narrower slope adds to the noise."""
+        own = fits[window]
+        gap = [(own.slope - fits[window / 2].slope) / 3] if window / 2 in fits else []
+        return replace(own, noise=np.vstack([own.noise, *gap]))
+
+    def curved(window: float) -> bool:
+        wide, narrow = fits[window], fits.get(window / 2)
+        if narrow is None or size(wide.slope - narrow.slope) <= _SETTLED * size(wide.slope):
+            return False
+        low, high = (ratio * size(narrow.roughness * np.eye(len(root))) for ratio in _AS_IF_SMOOTH)
+        return low < size(wide.roughness * np.eye(len(root))) < high
+
+    for widest in (_WIDEST, _WIDEST / 8, _WIDEST / 64):  # narrower where the model fails nearby
+        add(widest)
+        if fits:
             break
-        add(min(fits, default=_WIDEST / 4) / 2)
-    if fits and min(changes().values(), default=1.0) > 0.25:
-        add(4 * _WIDEST)
-    if not fits:
+    else:
         return None
-    gaps = changes()
-    # The widest window that will do crosses the most steps.
-    settled = [window for window, gap in gaps.items() if gap < _SETTLED]
-    window = max(settled) if settled else min(gaps, key=gaps.__getitem__, default=max(fits))
-    chosen = fits[window]
-    narrower = [fits[w].slope for w in sorted(fits) if w < window][-1:]
-    noise = np.vstack([chosen.noise, *((chosen.slope - other) / 2 for other in narrower)])
-    by_window = {w: fits[w].slope for w in sorted(fits)}
-    return Column(chosen.slope, window, by_window, noise, chosen.roughness)
+    window = max(fits)
+    while curved(window) and window > 1e-4:
+        add(window := window / 2)
+    if window == _WIDEST and size((own := with_gap(window)).noise) >= _NOISY * size(own.slope):
+        add(2 * _WIDEST)
+        window *= 2
+    return replace(with_gap(window), by_window={w: fits[w].slope for w in sorted(fits)})
 
 
 def _polynomial(offsets: np.ndarray, outputs: np.ndarray, window: float) -> Column:
-    degree = 3 if len(offsets) >= 9 else 2
-    design = np.vander(offsets / window, degree + 1, increasing=True)
-    solver = np.linalg.solve(design.T @ design, design.T)
-    coefficients = solver @ outputs
-    scatter = (outputs - design @ coefficients) / np.sqrt(len(offsets) - degree - 1)
-    noise = scatter * np.linalg.norm(solver[1]) / window
-    return Column(coefficients[1] / window, window, {}, noise, np.linalg.norm(scatter, axis=0))
+    """A quadratic for each output, or a cubic where that halves the scatter: a cubic's slope is
+    two to three times as noisy."""
+
+    def fitted(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        design = np.vander(offsets / window, degree + 1, increasing=True)
+        solver = np.linalg.solve(design.T @ design, design.T)
+        coefficients = solver @ outputs
+        scatter = (outputs - design @ coefficients) / np.sqrt(len(offsets) - degree - 1)
+        noise = scatter * np.linalg.norm(solver[1]) / window
+        return coefficients[1] / window, noise, np.linalg.norm(scatter, axis=0)
+
+    quadratic, cubic = fitted(2), fitted(3 if len(offsets) >= 9 else 2)
+    bends = cubic[2] < quadratic[2] / 2
+    slope, noise, roughness = (np.where(bends, *pair) for pair in zip(cubic, quadratic, strict=True))
+    return Column(slope, window, {}, noise, roughness)

@@ -8,6 +8,21 @@ import numpy as np
 
 from firmfit.estimation.objective import Objective, squares
 
+SAME_PLACE = 0.03  # of each parameter's range
+
+
+@dataclass(frozen=True)
+class Descent:
+    point: np.ndarray
+    value: float
+    converged: bool
+
+    def joins(self, other: "Descent | None") -> bool:
+        """Whether it has come to where a better descent ended."""
+        if other is None or self.value < other.value:
+            return False
+        return bool(np.abs(self.point - other.point).max() < SAME_PLACE)
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -17,13 +32,7 @@ class Effort:
     last_step: float
     gain: float  # a round that lowers the objective by a smaller share of it has stalled
     evaluations: int
-
-
-@dataclass(frozen=True)
-class Descent:
-    point: np.ndarray
-    value: float
-    converged: bool
+    leader: Descent | None = None  # a descent that joins it would only retrace its last steps
 
 
 def least_squares(objective: Objective, start: np.ndarray, effort: Effort) -> Descent:
@@ -40,8 +49,9 @@ def least_squares(objective: Objective, start: np.ndarray, effort: Effort) -> De
     width, radius, side = effort.first_step, 4 * effort.first_step, 1.0
     while used < effort.evaluations:
         before, origin = float(squares(residual)), point
-        if before <= objective.floor:
-            return Descent(point, before, True)
+        here = Descent(point, before, True)
+        if before <= objective.floor or here.joins(effort.leader):
+            return here
         last = width <= effort.last_step
         slopes, probes = _slopes(evaluate, point, residual, width * side, both_sides=last)
         probes.append(_descend(evaluate, point, residual, slopes, radius, width, effort.gain))
@@ -168,6 +178,8 @@ def _simplex(algorithm: str, objective: Objective, start: np.ndarray, effort: Ef
             optimiser.force_stop()
             return np.inf
         best = Descent(point.copy(), found, False) if found < best.value else best
+        if best.joins(effort.leader):
+            optimiser.force_stop()
         return found
 
     optimiser.set_min_objective(value)

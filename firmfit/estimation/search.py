@@ -78,24 +78,24 @@ def search(objective: Objective, how: Search, seed: int) -> Found:
         progress.stage("Fitting the surrogate")
         r_squared, starts = _by_surrogate(objective, points, starts)
 
-    def restart(number: int, leader: np.ndarray | None) -> Descent:
+    def restart(number: int, leader: Descent | None) -> Descent:
         start = starts[number]
         if how.method == "annealing":
             start = _anneal(objective, start, 2 * budget, [seed, number])
         elif how.method == "tiktak" and leader is not None:
-            blended = start + min(np.sqrt(number / how.restarts), 0.9) * (leader - start)
+            blended = start + min(np.sqrt(number / how.restarts), 0.9) * (leader.point - start)
             start = blended if np.isfinite(objective.values([blended])[0]) else start
-        return descend(objective, start, Effort(0.06, 0.007, 0.01, budget))
+        return descend(objective, start, Effort(0.06, 0.007, 0.01, budget, leader))
 
     ends: list[Descent] = []
     while len(ends) < len(starts) and _agreeing(ends) < _ENOUGH_AGREE:
         progress.stage(f"Local search {len(ends) + 1} of at most {len(starts)}")
-        leader = min(ends, key=lambda end: end.value).point if ends else None
+        leader = min(ends, key=lambda end: end.value, default=None)
         numbers = range(len(ends), min(len(ends) + how.batch, len(starts)))
         ends += _side_by_side(objective, restart, [(number, leader) for number in numbers])
     progress.stage("Polishing the best point")
-    leader = min(ends, key=lambda end: end.value).point
-    best = descend(objective, leader, Effort(0.01, 0.002, 1e-5, budget))
+    nearest = min(ends, key=lambda end: end.value).point
+    best = descend(objective, nearest, Effort(0.01, 0.002, 1e-5, budget))
     moved = best.value < values.min() or best.value <= objective.floor
     return Found(best, ends, bool(moved), r_squared)
 
@@ -132,10 +132,7 @@ def _agreeing(ends: Sequence[Descent]) -> int:
     if not ends:
         return 0
     best = min(ends, key=lambda end: end.value)
-    return sum(
-        bool(end.value <= 1.02 * best.value or np.abs(end.point - best.point).max() < 0.03)
-        for end in ends
-    )
+    return sum(bool(end.value <= 1.02 * best.value or end.joins(best)) for end in ends)
 
 
 def _side_by_side(

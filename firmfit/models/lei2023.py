@@ -15,7 +15,7 @@ from firmfit.models.equilibrium import clear_market
 
 # Points for capital and debt. The five shock points are part of the model, since the lowest
 # one sets the borrowing limit.
-GRIDS = {"fast": (160, 12), "paper": (100, 40), "fine": (800, 60)}
+GRIDS = {"fast": (300, 30), "paper": (100, 40), "fine": (800, 60)}
 
 DOMAINS = {
     "rho": domains.PERSISTENCE,

@@ -45,12 +45,16 @@ def _cut_tails(
     # keeps the moment continuous in the parameters. Zeros tie in real data too, and stay whole.
     slack = 1e-12 * max(abs(low), abs(high))
     stays = np.ones(panel.rows)
+
+    def amount(rows: np.ndarray) -> float:
+        return float(np.count_nonzero(rows) if panel.mass is None else panel.mass[rows].sum())
+
     for sign, cutoff, tail in ((1, low, levels[0]), (-1, high, 1 - levels[1])):
         distance = sign * (values - cutoff)
         beyond, at = distance < -slack, np.abs(distance) <= slack
         stays[beyond] = 0
-        if abs(cutoff) > slack and (tied := np.average(at[known], weights=mass)):
-            stays[at] -= np.clip((tail - np.average(beyond[known], weights=mass)) / tied, 0, 1)
+        if abs(cutoff) > slack and (tied := amount(at)):
+            stays[at] -= np.clip((tail * amount(known) - amount(beyond)) / tied, 0, 1)
     return values, stays
 
 
@@ -103,10 +107,12 @@ def design(
     Cut-offs come from all of a variable's values, before lags and before rows are matched.
     `tails` replaces the moment's own levels for them.
     """
-    cut = {
-        name: _cut_tails(panel.number(name), levels, moment.winsorize is not None, panel)
-        for name, levels in (tails or moment.tails).items()
-    }
+    cut, winsorize = {}, moment.winsorize is not None
+    for name, levels in (tails or moment.tails).items():
+        key = name, *levels, winsorize
+        cut[name] = panel.cuts.get(key) or _cut_tails(panel.number(name), levels, winsorize, panel)
+        if tails is None:
+            panel.cuts[key] = cut[name]
     weight, columns = _weights(moment, panel), []
     for name, lag in moment.columns:
         values, stays = cut.get(name) or (panel.number(name), None)

@@ -1,6 +1,7 @@
 """Removal of fixed effects and nuisance regressors by weighted least squares."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -17,11 +18,14 @@ class Effects:
         regressors: Sequence[np.ndarray] = (),
     ) -> None:
         self._weight = weight
-        self._root = np.sqrt(weight)
         self._groups = [_renumbered(codes) for codes in groups]
         self._sizes = [np.bincount(codes, weights=weight) for codes in self._groups]
         self._dummies = self._scaled_dummies() if len(groups) > 1 else None
         self._basis = self._orthonormal(regressors) if regressors else None
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        return np.sqrt(self._weight)
 
     def remove(self, values: np.ndarray) -> np.ndarray:
         residual = self._within(values)
@@ -31,7 +35,7 @@ class Effects:
 
     def _within(self, values: np.ndarray) -> np.ndarray:
         if not self._groups:
-            return values - np.average(values, weights=self._weight)
+            return values - np.einsum("i,i", values, self._weight) / self._weight.sum()
         for codes, size in zip(self._groups, self._sizes, strict=True):
             values = values - (np.bincount(codes, weights=self._weight * values) / size)[codes]
         if self._dummies is None:

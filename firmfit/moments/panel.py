@@ -34,6 +34,7 @@ class Panel:
         self.firms = int(firm[-1]) + 1 if self.rows else 0
         self._columns = columns
         self._earlier: dict[int, np.ndarray] = {}
+        self.cuts: dict[object, tuple[np.ndarray, np.ndarray | None]] = {}  # shared by moments
 
     def number(self, name: str) -> np.ndarray:
         if name == "year":
@@ -62,10 +63,13 @@ class Panel:
             return values
         if years not in self._earlier:
             key = self.firm * (int(np.ptp(self.year)) + abs(years) + 1) + self.year
-            found = np.minimum(np.searchsorted(key, key - years), self.rows - 1)
-            self._earlier[years] = np.where(key[found] == key - years, found, -1)
-        earlier = self._earlier[years]
-        return np.where(earlier >= 0, values[earlier], np.nan)
+            # Without gaps the row is as many rows back as years, which spares most a search.
+            found = np.clip(np.arange(self.rows) - years, 0, self.rows - 1)
+            rest = np.flatnonzero(key[found] != key - years)
+            nearest = np.minimum(np.searchsorted(key, key[rest] - years), self.rows - 1)
+            found[rest] = np.where(key[nearest] == key[rest] - years, nearest, -1)
+            self._earlier[years] = found
+        return np.append(values, np.nan).take(self._earlier[years])
 
     def sum_by_firm(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Each firm's total of `values`, which belong to the chosen `rows`."""

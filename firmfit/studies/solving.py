@@ -143,8 +143,9 @@ def solve(study: Study, where: str = "cpu", timed: bool = True) -> Solved:
     skipped = dict.fromkeys(absent, "the model lacks its variables.") | found.undefined
     aggregates = {n: float(x) for n, x in (economy.aggregates if economy else {}).items()}
     skipped |= {n: "it is not finite." for n, x in aggregates.items() if not math.isfinite(x)}
-    at_published = all(values.get(n) == x for n, x in study.printed.parameters.items()) and all(
-        values[n] == study.printed.parameters.get(n, model.defaults[n]) for n in study.chosen
+    at_published = all(
+        values[name] == study.printed.parameters.get(name, model.defaults[name])
+        for name in {*study.chosen, *study.printed.parameters} & values.keys()
     )
     return Solved(
         study=study.name,

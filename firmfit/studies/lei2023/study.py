@@ -5,6 +5,7 @@ from typing import Any
 
 from firmfit.models import lei2023
 from firmfit.moments.definition import Definition, Moment
+from firmfit.moments.model import Simulation
 from firmfit.studies.lei2023 import data as sample
 from firmfit.studies.model import Model
 from firmfit.studies.study import Data, Printed, Study
@@ -86,6 +87,7 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         bounds=BOUNDS,
         model_moments=on_model,
         printed=printed,
+        simulation=Simulation(firm_years=100_000),
         prices={"wage": BASELINE.aggregates["wage"]},
     )
 
