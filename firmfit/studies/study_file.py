@@ -150,6 +150,10 @@ def _refined(
     variables: Mapping[str, str],
     moments: Mapping[str, Moment],
 ) -> Data:
+    # A study whose model fits any panel can take its variables from the user's.
+    if sample.get("source") == "panel" != base.source and hasattr(base, "on_panel"):
+        own = base.on_panel(sample.get("where"), variables)
+        return replace(base, source="panel", sample=own, moments={**base.moments, **moments})
     if sample.get("source", base.source) != base.source:
         raise InputError(f"The base study reads {base.source}. Remove `source`, or `base`.")
 

@@ -1,8 +1,9 @@
 """The firm's problem when what shareholders get is any increasing function of the cash flow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from firmfit.models.engine.shocks import Shock, Shocks
 from firmfit.models.engine.solution import Edge, Solution
 
 _BOUNDLESS = 1e7  # a value of this many times the largest cash flow's perpetuity
+_FEW_PERSISTENT = 200  # points, for which a dense transition is cheap
 
 
 @dataclass(frozen=True)
@@ -166,13 +168,16 @@ class FrontierSolution(Solution):
 
     def chosen(self, array: ArrayLike) -> np.ndarray:
         """array[shock, *choices] at each firm's choice."""
-        rows, row = self.shocks.rows("An array given to chosen", array, self.choices)
-        picked = self.picked.take(self.chain.nodes, axis=1)
-        return rows.take(row[:, None] * rows[0].size + picked).ravel()
+        given = self.shocks.aligned("An array given to chosen", array, self.choices)
+        shock = np.unravel_index(np.arange(self.shocks.size)[:, None], self.shocks.shape)
+        return np.broadcast_to(given, self.shocks.shape + self.choices)[*shock, *self._at()].ravel()
 
     def edge_mass(self) -> dict[str, float]:
-        at = np.unravel_index(self.picked.take(self.chain.nodes, axis=1), self.choices)
+        at = self._at()
         return {e.name: float(self.chain.mass[at[e.axis] == e.index].sum()) for e in self.edges}
+
+    def _at(self) -> tuple[np.ndarray, ...]:
+        return np.unravel_index(self.picked.take(self.chain.nodes, axis=1), self.choices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,16 +204,11 @@ class FrontierProblem:
     growth: ArrayLike = 1.0
     edges: Sequence[Edge] | None = None
 
-    def solve(
-        self, start: ArrayLike = 0.0, tolerance: float = bellman.TOLERANCE
-    ) -> FrontierSolution:
-        """`start` is a guess at V, such as that from a coarser grid of a."""
+    def solve(self) -> FrontierSolution:
         kernels, shocks = device.current(), Shocks(self.shocks)
         search = self.search(shocks)
         choices = search.growth.shape[1:]
-        guess = _by_shock(shocks, "start", start, choices[1:])
-        guess = kernels.put(np.where(np.isfinite(guess), guess, 0.0))
-        policy = bellman.iterate(shocks, search, guess, tolerance)
+        policy = bellman.iterate(shocks, search, _head_start(shocks, search))
         ends = [
             Edge(f"{end} {name}", axis, index)
             for axis, name in enumerate("ab")
@@ -281,6 +281,68 @@ class Scan:
 
     def forbid(self, doomed: np.ndarray) -> None:
         self.barred[device.current().put(doomed)] = -np.inf
+
+
+def perpetuity(
+    carry: Callable[[np.ndarray], np.ndarray], gain: np.ndarray, tolerance: float = 1e-5
+) -> np.ndarray | None:
+    """The x = gain + carry(x) of a linear `carry`, or None if it is not found."""
+    from scipy.sparse.linalg import LinearOperator, bicgstab
+
+    if not (unit := np.abs(gain).max()):
+        return gain
+    operator = LinearOperator((gain.size,) * 2, lambda x: x - carry(x), dtype=float)
+    total, failed = bicgstab(operator, gain / unit, rtol=tolerance, maxiter=300)
+    return None if failed else unit * total
+
+
+def _head_start(shocks: Shocks, search: Scan) -> Array:
+    """Policy iteration on expected values, which are few when some shocks are transitory.
+
+    Growth leaves Howard steps without their shortcut, so this is far quicker. It only makes
+    a guess: bellman.iterate still checks the result, and takes over if this goes astray.
+    """
+    from scipy import sparse
+
+    kernels = device.current()
+    value = kernels.xp.zeros_like(search.resources)
+    lasting = [bool(np.ptp(shock.transition, axis=0).any()) for shock in shocks.each]
+    kept = [n if lasts else 1 for n, lasts in zip(shocks.shape, lasting, strict=True)]
+    if all(lasting) or (groups := math.prod(kept)) > _FEW_PERSISTENT:
+        return value
+    pairs = list(zip(shocks.each, lasting, strict=True))
+    moves = reduce(np.kron, [s.transition for s, lasts in pairs if lasts], np.ones((1, 1)))
+    chance = reduce(np.kron, [s.transition[0] ** (not lasts) for s, lasts in pairs])[:, None]
+    group = np.broadcast_to(np.arange(groups).reshape(kept), shocks.shape).reshape(-1, 1)
+    nodes = value.shape[1]
+    here, size = (group * nodes + np.arange(nodes)).ravel(), groups * nodes
+    new, successor = kernels.xp.empty_like(value), kernels.xp.empty_like(search.picked)
+
+    def ahead(averages: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,jn->in", moves, averages.reshape(groups, nodes)).ravel()
+
+    known_lost = 0
+    for _ in range(30):
+        factor = kernels.get(search.sweep(shocks.expect(value), new, successor))
+        best = kernels.get(new)
+        if (lost := best == -np.inf).sum() > known_lost:
+            search.forbid(shocks.reaches(lost))
+            known_lost = lost.sum()
+            continue
+        gain = np.where(lost, 0.0, best - kernels.get(value))
+        there = group * nodes + kernels.get(successor)
+        weights = np.where(lost, 0.0, chance * factor).ravel()
+        step = sparse.csr_array((weights, (here, there.ravel())), shape=(size, size))
+        mean_gain = ahead(np.bincount(here, (chance * gain).ravel(), size))
+        rise = perpetuity(lambda x: ahead(step @ x), mean_gain)  # noqa: B023
+        # A policy that grows too fast has no finite value, and the equations give a wrong sign.
+        if rise is None or (mean_gain.min() >= 0 > rise.min() + 1e-3 * np.abs(rise).max()):
+            break
+        best = np.where(lost, 0.0, best + factor * rise[there])
+        value = kernels.put(best)
+        if np.abs(gain).max() <= 1e2 * bellman.TOLERANCE * np.abs(best).max():
+            break
+    return value
 
 
 def _by_shock(shocks: Shocks, name: str, array: ArrayLike, tail: tuple[int, ...]) -> np.ndarray:

@@ -1,0 +1,345 @@
+"""Hennessy and Whited (2007): taxes, costly equity, and debt on which the firm may default.
+
+The state is net worth w and the shock z. Choices lie on axes (z, capital, financing).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from firmfit.errors import ModelError
+from firmfit.models import domains
+from firmfit.models.engine import device
+from firmfit.models.engine.bellman import Policy
+from firmfit.models.engine.frontier import FrontierSolution, Menu, Payout, perpetuity
+from firmfit.models.engine.shocks import Shock, Shocks, tauchen
+from firmfit.models.engine.solution import Economy, Edge
+
+# Points for capital, and for net worth. The paper's grid has its own points for capital and debt.
+# The 15 shock points are part of the model, since each is a threshold of default.
+GRIDS = {"fast": (12, 160), "paper": (31, 300), "fine": (34, 800)}
+_ROUGH = (7, 48)
+_MAX_ROUNDS = 80
+
+DOMAINS = {
+    "alpha": domains.INTERIOR,
+    "lambda0": domains.NON_NEGATIVE,
+    "lambda1": domains.NON_NEGATIVE,
+    "lambda2": domains.NON_NEGATIVE,
+    "xi": domains.FRACTION,
+    "phi": domains.POSITIVE,
+    "sigma": domains.POSITIVE,
+    "rho": domains.RATE,  # default is a threshold in z only if good times foretell good times
+    "debt_fee": domains.RATE,
+    "delta": domains.INTERIOR,
+    "r": domains.POSITIVE,
+    **dict.fromkeys(("tau_profit", "tau_loss", "tau_interest", "tau_payout"), domains.RATE),
+}
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """Equity's value and the loans on offer, each consistent with the other.
+
+    value[z, n] is at net worth worth[z, n], and is negative below boundary[z], where firms default.
+    By choice: `defaults` counts next year's shocks that bring default, and is -1 where no yield
+    pays the lender; `interest` is the promised yield times `debt`.
+    """
+
+    worth: np.ndarray
+    value: np.ndarray
+    boundary: np.ndarray
+    capital: np.ndarray
+    debt: np.ndarray
+    outlay: np.ndarray
+    interest: np.ndarray
+    defaults: np.ndarray
+    continuation: np.ndarray
+    choice: np.ndarray
+    rounds: int
+    residual: float
+
+
+@dataclass(frozen=True)
+class Model:
+    alpha: float
+    lambda0: float  # fixed, linear and quadratic costs of new equity
+    lambda1: float
+    lambda2: float
+    xi: float  # share of capital lost in default
+    phi: float  # how fast the marginal tax on distributions rises
+    sigma: float
+    rho: float
+    debt_fee: float = 0.0  # share of each year's borrowing
+    delta: float = 0.15
+    r: float = 0.025
+    tau_profit: float = 0.4
+    tau_loss: float = 0.2
+    tau_interest: float = 0.29
+    tau_payout: float = 0.12
+    grid: str = "fast"
+
+    def economy(self) -> Economy:
+        """Firms follow the exact law of net worth, so a node is last year's shock and choice."""
+        solved, z = self.solve(), self._z[:, None]
+        continuation = _undominated(solved.outlay, solved.continuation)
+        nodes = np.nonzero(continuation > -np.inf)
+        k, b, interest = (x[nodes] for x in (solved.capital, solved.debt, solved.interest))
+        realized = self.net_worth(k, b, interest, z)
+        worth = np.maximum(realized, solved.boundary[:, None])
+        value, picked = self._menu(solved.outlay).best(worth, continuation)
+        number = (np.cumsum(continuation > -np.inf) - 1).reshape(len(z), -1).astype(np.int32)
+        put, choices = device.current().put, continuation.shape[1:]
+        successor = np.take_along_axis(number, picked, axis=1)
+        policy = Policy(put(value), put(successor), solved.rounds, solved.residual)
+        edges = self._edges(choices)
+        firms = FrontierSolution(
+            Shocks(self.shock), (len(k),), policy, edges, choices=choices, picked=picked
+        )
+
+        capital, equity, borrowed = firms.today(k), firms.today(value), firms.tomorrow(b)
+        sales, owed = firms.today(z * k**self.alpha), firms.today(b + interest)
+        flow = (firms.today(worth) - firms.chosen(solved.outlay)) / capital
+        distributions = np.maximum(flow, 0)
+        variables = {
+            "investment": firms.tomorrow(k) / capital - 1 + self.delta,
+            "equity_issuance": np.maximum(-flow, 0),
+            "distributions": distributions,
+            "payout": distributions / firms.mean(sales / capital),
+            "income": sales / capital,
+            "cash_flow": firms.today(realized) / capital - 1 + self.delta,
+            "net_income": firms.today(realized + b - k) / capital,
+            "interest": firms.today(interest) / capital,
+            "leverage": borrowed / (equity + borrowed),
+            "debt": borrowed / capital,
+            "q": (equity + owed) / capital,
+            "default": firms.today(realized < worth),
+            "capital": capital,
+            "sales": sales,
+        }
+        means = ("investment", "q", "capital", "default")
+        return firms.observe({f"mean_{n}": firms.mean(variables[n]) for n in means}, **variables)
+
+    def solve(self) -> Equilibrium:
+        """A rough solution shows where firms' net worth lies, and the grid's points go there."""
+        if not self.tau_loss <= self.tau_interest <= self.tau_profit:
+            raise ModelError(
+                "The model needs tau_loss <= tau_interest <= tau_profit, or else borrowing or "
+                "saving pays without limit. Change the tax rates.",
+                "firm value is infinite",
+            )
+        rents, size = self._scales
+        worth = self._worth_grid(0.25 * size - rents, 0.25 * size, _ROUGH[1])
+        rough = self._iterate(worth, self.payout(worth), _ROUGH[0], tolerance=1e-4)
+        capitals, points = GRIDS[self.grid]
+        worth = self._worth_grid(*self._whereabouts(rough), points)
+        start = np.array(list(map(np.interp, worth, rough.worth, rough.value)))
+        return self._iterate(worth, start, capitals, tolerance=1e-8)
+
+    @cached_property
+    def shock(self) -> Shock:
+        return tauchen(self.rho, self.sigma, points=15, width=4)
+
+    @cached_property
+    def payout(self) -> Payout:
+        """Equations (3) and (4), and Assumption 4."""
+        fees = self.lambda0, self.lambda1, self.lambda2
+        return Payout(*fees, tax=self.tau_payout, tax_rise=self.phi)
+
+    @property
+    def discount(self) -> float:
+        return 1 / (1 + self.r * (1 - self.tau_interest))
+
+    def net_worth(self, k: np.ndarray, b: Any, interest: Any, z: Any) -> np.ndarray:
+        """Equation (6)."""
+        return k - b + self._after_tax(z * k**self.alpha - self.delta * k - interest)
+
+    def loans(self, k: np.ndarray, b: np.ndarray, boundary: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The interest at which lenders break even, and how many shocks then bring default.
+
+        If the j lowest shocks bring default, (20) makes interest linear in debt. So the debts at
+        which just those shocks do form an interval. Where intervals overlap, the lowest j holds.
+        """
+        chance = self.shock.transition[:, None, :]
+        recovery = self.net_worth(k, 0, 0, self._z) - self.xi * (1 - self.delta) * k - boundary
+        lost, recovered = (np.cumsum(x, axis=2) - x for x in (chance, chance * recovery))
+        repaid = (1 - self.tau_interest) * np.maximum(1 - lost, 1e-6)
+        slope, relief = (1 / self.discount - 1 + lost) / repaid, recovered / repaid
+        earnings = self._z * k**self.alpha - self.delta * k
+
+        def capacity(shift: int) -> np.ndarray:
+            """The most debt that is repaid at the shock j - shift, on the terms for j."""
+            income, floor = np.roll(earnings, shift, axis=2) + relief, np.roll(boundary, shift)
+            kept = (1 - self.tau_profit, 1 - self.tau_loss)
+            return np.minimum(*((k - floor + x * income) / (1 + x * slope) for x in kept))
+
+        # A loan that is all but never repaid has no yield that survives rounding.
+        least, most = capacity(1), np.where(lost < 1 - 1e-6, capacity(0), -np.inf)
+        least[..., 0] = -np.inf
+        defaults = np.full(b.shape, -1)
+        for j in reversed(range(len(boundary))):
+            defaults[(b > least[..., j, None]) & (b <= most[..., j, None])] = j
+        slope, relief = (np.take_along_axis(x, defaults, axis=2) for x in (slope, relief))
+        return np.where(defaults < 0, 0.0, slope * b - relief), defaults
+
+    def _iterate(
+        self, worth: np.ndarray, value: np.ndarray, capitals: int, tolerance: float
+    ) -> Equilibrium:
+        """Price loans at equity's values, let firms choose, value that policy, and repeat."""
+        k, b, outlay = self._choices(worth[:, :-1], capitals)
+        menu, size = self._menu(outlay), self._scales[1] + np.abs(worth)
+        output, kept, wear = k**self.alpha, k - b, self.delta * k
+        for rounds in range(1, _MAX_ROUNDS + 1):
+            boundary = np.array(list(map(np.interp, np.zeros(len(worth)), value, worth)))
+            # Along the last axis, capital leaves its first value only where there is no debt.
+            interest, defaults = self.loans(k[..., :1], b, boundary)
+            continuation, costs = np.where(defaults < 0, -np.inf, 0.0), wear + interest
+            for to, z in enumerate(self._z):
+                knots = np.maximum(worth[to], boundary[to]), np.maximum(value[to], 0)
+                later = np.interp(kept + self._after_tax(z * output - costs), *knots)
+                continuation += self.discount * self.shock.transition[:, to, None, None] * later
+            new, choice = menu.best(worth, continuation)
+            gap = float(np.abs((new - value) / size).max())
+            offers = k, b, outlay, interest, defaults, continuation
+            solved = Equilibrium(worth, value, boundary, *offers, choice, rounds, gap)
+            if gap <= tolerance:
+                if (value[:, 0] > 0).any():
+                    raise ModelError(
+                        "Equity is worth something at every net worth on the grid, so there is no "
+                        "default boundary. Bring the tax rates closer together.",
+                        "no default boundary",
+                    )
+                return solved
+            value = np.maximum.accumulate(self._policy_value(solved, new, size), axis=1)
+        raise ModelError(
+            f"Bond yields and equity values do not settle: they still move by {gap:.1e} of firm "
+            "value. Default comes in steps, so they can cycle; try another grid, or a higher xi.",
+            "bond yields do not settle",
+        )
+
+    def _policy_value(self, solved: Equilibrium, new: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """About the value of keeping this policy and these loans. The next round checks it."""
+        moves, unit = self._moves(solved, through_default=False), size.ravel()
+        gain = (new - solved.value).ravel() / unit
+        rise = perpetuity(lambda x: self.discount * (moves @ (unit * x)) / unit, gain, 0.01)
+        return new if rise is None else solved.value + size * rise.reshape(size.shape)
+
+    def _moves(self, solved: Equilibrium, through_default: bool) -> Any:
+        """The policy's transition matrix, as lotteries between the points of net worth."""
+        from scipy import sparse
+
+        shocks, points = solved.worth.shape
+        k, b, interest = (
+            np.take_along_axis(x.reshape(shocks, -1), solved.choice, axis=1).ravel()
+            for x in (solved.capital, solved.debt, solved.interest)
+        )
+        later, floor = self.net_worth(k, b, interest, self._z[:, None]), solved.boundary[:, None]
+        chance = self.shock.transition.repeat(points, axis=0)
+        chance = chance if through_default else chance * (later >= floor).T
+        pairs = zip(np.maximum(later, floor), solved.worth, strict=True)
+        place = np.array([np.interp(w, grid, np.arange(points)) for w, grid in pairs]).T
+        below = np.minimum(place.astype(int), points - 2)
+        upper, column = chance * (place - below), below + points * np.arange(shocks)
+        weights, columns = np.hstack([chance - upper, upper]), np.hstack([column, column + 1])
+        starts = 2 * shocks * np.arange(len(k) + 1)
+        return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(k), len(k)))
+
+    def _whereabouts(self, rough: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and spread of net worth at each shock, after a century or two."""
+        forward = self._moves(rough, through_default=True).T
+        mass = np.outer(self.shock.stationary, np.arange(rough.worth.shape[1]) < _ROUGH[1] // 2)
+        for _ in range(150):
+            mass = (forward @ mass.ravel()).reshape(mass.shape)
+        mass /= mass.sum(axis=1, keepdims=True)
+        mean = (mass * rough.worth).sum(axis=1, keepdims=True)
+        variance = (mass * (rough.worth - mean) ** 2).sum(axis=1, keepdims=True)
+        return mean, np.sqrt(variance + (0.02 * self._scales[1]) ** 2)
+
+    @cached_property
+    def _z(self) -> np.ndarray:
+        return np.exp(self.shock.values)
+
+    def _after_tax(self, income: np.ndarray) -> np.ndarray:
+        return np.minimum((1 - self.tau_profit) * income, (1 - self.tau_loss) * income)
+
+    def _target(self, wedge: np.ndarray | float) -> np.ndarray:
+        """By shock, the capital whose expected marginal product is (1 + wedge) (r + delta)."""
+        expected = (self.shock.transition @ self._z)[:, None]
+        return (self.alpha * expected / (self.r + self.delta) / (1 + wedge)) ** (
+            1 / (1 - self.alpha)
+        )
+
+    @cached_property
+    def _scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """By shock, the value of a frictionless firm's rents, and that with its capital.
+
+        With all income taxed as interest is, the rents bound how far net worth can fall.
+        """
+        k = self._target(0.0)
+        rent = (1 - self.tau_interest) * (1 / self.alpha - 1) * (self.r + self.delta) * k
+        carry = np.eye(len(k)) - self.discount * self.shock.transition
+        rents = np.linalg.solve(carry, self.discount * rent)
+        return rents, rents + k
+
+    def _worth_grid(self, centre: np.ndarray, width: np.ndarray, points: int) -> np.ndarray:
+        """Densest around `centre`. A last, far point lies beyond any firm's reach."""
+        rents, size = self._scales
+        top = np.maximum(1.6 * size - rents, centre + 4 * width)
+        low, high = (np.arcsinh((end - centre) / width) for end in (-1.02 * rents, top))
+        grid = centre + width * np.sinh(low + (high - low) * np.linspace(0, 1, points))
+        far = (1 + self.r) * top.max() + self._z[-1] * self._largest_capital() ** self.alpha
+        return np.hstack([grid, np.full_like(top, 2 * far)])
+
+    def _largest_capital(self) -> float:
+        """Equation (9)."""
+        return float((self.alpha * self._z[-1] / self.delta) ** (1 / (1 - self.alpha)))
+
+    def _choices(self, worth: np.ndarray, capitals: int) -> tuple[np.ndarray, ...]:
+        """Capital, debt, and the outlay: the part of capital and cash that equity pays for."""
+        if self.grid == "paper":
+            largest = self._largest_capital()
+            most = (1 - self.tau_profit) * largest**self.alpha / self.r
+            steps = np.linspace(15, 0, GRIDS["paper"][0])[:, None]
+            k, b = largest * (1 - self.delta) ** steps, most * np.arange(-7, 8) / 7
+            outlay = k - b + self.debt_fee * np.maximum(b, 0)
+        else:
+            # Taxes and risk move the cost of capital by a few percent; default moves it far more.
+            step = 6.5 / (capitals - 1)
+            wedges = 0.025 * np.sinh(step * (np.arange(capitals)[::-1] - np.ceil(1.5 / step)))
+            outlay = worth[:, None, :]
+            k = np.broadcast_to(
+                self._target(wedges)[..., None], (len(worth), capitals, worth.shape[1])
+            )
+            if self.debt_fee:  # its kink makes no debt at all a common choice
+                usable = (outlay > k[:, :1]) & (outlay < k[:, -1:])
+                k = np.concatenate([k[:, :1], np.where(usable, outlay, k[:, 1:2]), k[:, 1:]], 1)
+            b = np.maximum((k - outlay) / (1 - self.debt_fee), k - outlay)
+        shape = np.broadcast_shapes((len(worth), 1, 1), k.shape, b.shape)
+        return tuple(np.broadcast_to(x, shape).copy() for x in (k, b, outlay))
+
+    def _edges(self, choices: tuple[int, ...]) -> list[Edge]:
+        edges = [Edge("lowest capital", 0, 0), Edge("highest capital", 0, choices[0] - 1)]
+        if self.grid == "paper":
+            return [*edges, Edge("most cash", 1, 0), Edge("highest debt", 1, choices[1] - 1)]
+        return [*edges, Edge("most cash", 1, choices[1] - 1)]
+
+    def _menu(self, outlay: np.ndarray) -> Menu:
+        return Menu.of(outlay, np.arange(len(outlay)), self.payout)
+
+
+def underwriting_fee(lambda1: float, lambda2: float) -> tuple[float, float]:
+    """Equation (34) at no proceeds: the marginal fee per million, and its rise per million."""
+    return 1e6 * lambda1 / (1 + lambda1), 1e6 * 2 * lambda2 / (1 + lambda1) ** 3
+
+
+def _undominated(outlay: np.ndarray, continuation: np.ndarray) -> np.ndarray:
+    """`continuation`, or -inf for a choice that promises no more than a cheaper one."""
+    flat = continuation.reshape(len(continuation), -1)
+    order = np.lexsort((-flat, outlay.reshape(flat.shape)))
+    ranked = np.take_along_axis(flat, order, axis=1)
+    ranked[:, 1:][ranked[:, 1:] <= np.maximum.accumulate(ranked, axis=1)[:, :-1]] = -np.inf
+    kept = np.empty_like(flat)
+    np.put_along_axis(kept, order, ranked, axis=1)
+    return kept.reshape(continuation.shape)
