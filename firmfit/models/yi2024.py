@@ -1,7 +1,7 @@
 """Yi (2024): real estate and other capital, with lumpy adjustment and a collateral constraint."""
 
 from dataclasses import dataclass, replace
-from math import inf
+from math import hypot, inf
 
 import numpy as np
 
@@ -11,10 +11,33 @@ from firmfit.models.engine.shocks import Shock, tauchen
 from firmfit.models.engine.solution import Economy, Solution
 from firmfit.models.engine.two_assets import TwoAssetProblem
 
-# Shock points, and how many steps of the k and h grids make one year's depreciation.
-GRIDS = {"fast": (11, 1, 1), "paper": (11, 1, 1), "fine": (21, 2, 1)}
-_PAPER_RANGE = (3.0, 400_000.0)  # of k
+
+@dataclass(frozen=True)
+class Grid:
+    """below, above: the shares that it spans of a frictionless firm's range of log capital.
+
+    banded: leave out the mixes of the two assets that are far from the frictionless one.
+    """
+
+    shock_points: int
+    steps_k: int  # how many points make one year's depreciation
+    steps_h: int
+    below: float = 1.0
+    above: float = 1.0
+    banded: bool = False
+
+
+GRIDS = {
+    "fast": Grid(11, 1, 1, below=0.41, above=0.76, banded=True),
+    "paper": Grid(11, 1, 1, below=0.59, above=0.86),  # k from 3 to 400,000 at Table 2's values
+    "fine": Grid(21, 2, 1),
+}
+# Lumpy firms stray from frictionless ones even without shocks, by about this much in logs.
+_STRAY_BELOW, _STRAY_ABOVE = 3.5, 1.5
+_BAND = (0.45, 30.0)  # of h/k, over its frictionless value
+_NEGLIGIBLE = 5e-4  # the share of firms that may touch a border of the fast grid
 _MOST_STATES = 10_000_000
+QUINTILES = range(1, 6)
 CONSTRAINED_BELOW = 0.97  # of the value that the firm would have without the constraint
 
 DOMAINS = {
@@ -45,6 +68,18 @@ def log_capital(log_k: np.ndarray, log_h: np.ndarray, a: float, sigma: float) ->
     return np.logaddexp(np.log(a) + power * k, np.log1p(-a) + power * h) / power
 
 
+def size_quintiles(firms: Solution, size: np.ndarray) -> dict[str, np.ndarray]:
+    """How far each firm is in each quintile. Firms of one size that straddle two are split."""
+    mass = firms.chain.mass
+    _, rank = np.unique(size[: mass.shape[1]], return_inverse=True)  # alike under every shock
+    of_size = np.bincount(rank, mass.sum(axis=0))
+    up_to = of_size.cumsum()
+    # A size that no firm has still needs a quintile, which the floor on its mass gives it.
+    smaller = [np.clip(1 + (n / 5 - up_to) / np.maximum(of_size, 1e-15), 0, 1) for n in range(1, 5)]
+    shares = np.diff(smaller, axis=0, prepend=0.0, append=1.0)
+    return {f"in_quintile_{n}": np.tile(shares[n - 1, rank], len(mass)) for n in QUINTILES}
+
+
 @dataclass(frozen=True)
 class Asset:
     """An asset on a grid where a year's depreciation is `steps` points, so inaction is exact."""
@@ -54,10 +89,15 @@ class Asset:
     delta: float
 
     @classmethod
-    def between(cls, low: float, high: float, through: float, steps: int, delta: float) -> "Asset":
+    def around(cls, middle: float, below: float, above: float, steps: int, delta: float) -> "Asset":
+        """Points through `middle`, reaching `below` and `above` it in logs."""
         step = -np.log1p(-delta) / steps
-        first, last = np.log(np.array([low, high]) / through) / step
-        return cls(through * np.exp(step * np.arange(np.floor(first), last + 1)), steps, delta)
+        points = np.arange(np.floor(-below / step), np.ceil(above / step) + 1)
+        return cls(middle * np.exp(step * points), steps, delta)
+
+    def at(self, stock: np.ndarray) -> np.ndarray:
+        """The points of stocks from a narrower grid with the same steps."""
+        return np.searchsorted(self.stock, stock * (1 - 1e-9))
 
     def investment(self, now: np.ndarray, then: np.ndarray) -> np.ndarray:
         """From one point to another. An idle stock stops depreciating at the grid's floor."""
@@ -90,21 +130,29 @@ class Model:
     grid: str = "fast"
 
     def economy(self) -> Economy:
-        return self._observe(self.problem().solve())
+        """The fast grid omits where firms seldom go, and gives back any side that they reach."""
+        grid = GRIDS[self.grid]
+        while True:
+            economy = self._observe(self.problem(grid).solve(), grid)
+            if self.grid != "fast" or (wider := self._widened(grid, economy)) == grid:
+                return economy
+            grid = wider
 
-    def problem(self) -> TwoAssetProblem:
+    def problem(self, grid: Grid) -> TwoAssetProblem:
         """Equations (2) to (6). Doing nothing is the move that costs nothing."""
-        shock, other, estate = self.axes()
+        shock, other, estate = self.axes(grid)
         z, k, h = np.ix_(np.exp(shock.values), other.stock, estate.stock)
         revenue = self.revenue(z, k, h)
         collateral = self.phi_k * (1 - self.delta_k) * k
         collateral = collateral + self.phi_h * self.p_h * (1 - self.delta_h) * h
+        kept = self._in_band(h / k) if grid.banded else True
         return TwoAssetProblem(
             shocks=shock,
             resources=revenue,
             cost_k=other.cost(1.0, self.gamma, self.f_k),
             cost_h=estate.cost(self.p_h, self.omega, self.f_h),
-            limit=revenue + collateral,
+            limit=np.where(kept, revenue + collateral, -inf),
+            feasible=kept,
             discount=1 / (1 + self.r),
         )
 
@@ -112,39 +160,77 @@ class Model:
         """Equation (1)."""
         return z * np.exp(self.alpha * log_capital(np.log(k), np.log(h), self.a, self.sigma))
 
-    def constrained(self, firms: Solution) -> np.ndarray:
+    def constrained(self, economy: Economy) -> np.ndarray:
         """Which firms would be worth clearly more if the constraint were lifted for ever."""
+        firms = economy.firms
         if inf in (self.phi_k, self.phi_h):
-            return np.zeros(firms.chain.mass.size, dtype=bool)
-        free = replace(self.problem(), limit=inf).solve()
-        return firms.today(firms.value) < CONSTRAINED_BELOW * firms.today(free.value)
+            return np.zeros(economy.mass.size, dtype=bool)
+        grid = GRIDS[self.grid]
+        if self.grid == "fast":  # freed firms may go where it leaves out
+            grid = replace(grid, below=1.0, above=1.0, banded=False)
+        shock, other, estate = self.axes(grid)
+        free = replace(self, phi_k=inf).problem(grid).solve().value
+        z = firms.today(np.arange(len(shock.values))[:, None, None]).astype(int)
+        k, h = (np.asarray(economy.variables[name]) for name in "kh")
+        return firms.today(firms.value) < CONSTRAINED_BELOW * free[z, other.at(k), estate.at(h)]
 
     def aggregates(self, economy: Economy) -> dict[str, float]:
-        return {"constrained_share": economy.firms.mean(self.constrained(economy.firms))}
+        constrained, mean = self.constrained(economy), economy.firms.mean
+        return {"constrained_share": mean(constrained)} | {
+            f"constrained_share_q{n}": mean(constrained * inside) / mean(inside)
+            for n in QUINTILES
+            for inside in [np.asarray(economy.variables[f"in_quintile_{n}"])]
+        }
 
-    def frictionless(self, expected_z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The k and h of a firm that pays only their user costs."""
-        cost_k, cost_h = self.r + self.delta_k, self.p_h * (self.r + self.delta_h)
-        h_k = (1 - self.a) / self.a * (cost_k / cost_h) ** self.sigma
+    @property
+    def frictionless_h_k(self) -> float:
+        user_costs = (self.r + self.delta_k) / (self.p_h * (self.r + self.delta_h))
+        return (1 - self.a) / self.a * user_costs**self.sigma
+
+    def frictionless_k(self, expected_z: np.ndarray) -> np.ndarray:
+        """The choice of a firm that pays only the assets' user costs."""
+        h_k = self.frictionless_h_k
+        user_cost = self.r + self.delta_k + self.p_h * (self.r + self.delta_h) * h_k
         per_k = self.revenue(expected_z, np.ones(1), np.full(1, h_k))
-        k = (self.alpha * per_k / (cost_k + cost_h * h_k)) ** (1 / (1 - self.alpha))
-        return k, h_k * k
+        return (self.alpha * per_k / user_cost) ** (1 / (1 - self.alpha))
 
-    def axes(self) -> tuple[Shock, Asset, Asset]:
-        """The grids depend on no cost and no constraint, so all specifications share them."""
-        points, steps_k, steps_h = GRIDS[self.grid]
-        shock = tauchen(self.rho_z, self.sigma_z, points, width=3)
-        k, h = self.frictionless(shock.transition @ np.exp(shock.values))
-        middle, h_k = k[points // 2], h[0] / k[0]
-        low, high = _PAPER_RANGE if self.grid == "paper" else (k.min(), k.max())
-        return (
-            shock,
-            Asset.between(low, high, middle, steps_k, self.delta_k),
-            Asset.between(h_k * low, h_k * high, h_k * middle, steps_h, self.delta_h),
-        )
+    def axes(self, grid: Grid) -> tuple[Shock, Asset, Asset]:
+        """No point depends on a cost or a constraint, so all specifications share them."""
+        shock = tauchen(self.rho_z, self.sigma_z, grid.shock_points, width=3)
+        log_k = np.log(self.frictionless_k(shock.transition @ np.exp(shock.values)))
+        middle = log_k[grid.shock_points // 2]
+        below = hypot(grid.below * (middle - log_k.min()), _STRAY_BELOW)
+        above = hypot(grid.above * (log_k.max() - middle), _STRAY_ABOVE)
+        assets = (grid.steps_k, self.delta_k), (grid.steps_h, self.delta_h)
+        ks, hs = ((below + above) * steps / -np.log1p(-delta) for steps, delta in assets)
+        if not max(grid.shock_points * ks * hs, ks**2, hs**2) <= _MOST_STATES:
+            raise ModelError(
+                f"The {self.grid} grid would need {ks:,.0f} points for k and {hs:,.0f} for h, "
+                "which is too many. Firms' sizes spread without limit as alpha or rho_z nears 1, "
+                "and a step is at most a year's depreciation: lower alpha, rho_z or sigma_z, or "
+                "raise delta_k or delta_h.",
+                "the grid is too large",
+            )
+        k = np.exp(middle)
+        other = Asset.around(k, below, above, *assets[0])
+        return shock, other, Asset.around(self.frictionless_h_k * k, below, above, *assets[1])
 
-    def _observe(self, firms: Solution) -> Economy:
-        shock, other, estate = self.axes()
+    def _in_band(self, h_k: np.ndarray, room: float = 1.0) -> np.ndarray:
+        relative = h_k / self.frictionless_h_k
+        return (relative > _BAND[0] * room) & (relative < _BAND[1] / room)
+
+    def _widened(self, grid: Grid, economy: Economy) -> Grid:
+        edges = economy.firms.edge_mass()
+        if max(edges["lowest k"], edges["lowest h"]) > _NEGLIGIBLE:
+            grid = replace(grid, below=1.0)
+        if max(edges["highest k"], edges["highest h"]) > _NEGLIGIBLE:
+            grid = replace(grid, above=1.0)
+        step = 1 / (1 - max(self.delta_k, self.delta_h))
+        on_border = ~self._in_band(np.asarray(economy.variables["h_k"]), step)
+        return replace(grid, banded=False) if economy.firms.mean(on_border) > _NEGLIGIBLE else grid
+
+    def _observe(self, firms: Solution, grid: Grid) -> Economy:
+        shock, other, estate = self.axes(grid)
         z, at_k, at_h = np.ix_(np.exp(shock.values), *map(range, firms.grid))
         k_now, k_next, h_now, h_next = (
             when(at).astype(int) for at in (at_k, at_h) for when in (firms.today, firms.tomorrow)
@@ -161,6 +247,7 @@ class Model:
             h=h,
             capital=k + h,
             revenue=revenue,
+            **size_quintiles(firms, k + h),
             aggregates={
                 "capital": firms.mean(k + h),
                 "revenue": firms.mean(revenue),

@@ -25,7 +25,8 @@ class TwoAssetProblem:
     quickest when h is the asset with more points.
 
     cost_k, cost_h: an infinite cost forbids that move.
-    limit: np.inf where the firm can raise whatever it needs.
+    limit: np.inf where the firm can raise whatever it needs. With -np.inf it has no choice, so
+        no firm goes there and the search skips the state.
     feasible: which (k', h') are allowed.
     """
 
@@ -76,7 +77,7 @@ class TwoAssetProblem:
         stored, rows = [], []
         for name, (array, tail) in arrays.items():
             distinct, index = shocks.rows(f"`{name}`", array, tail)
-            _check_numbers(name, distinct, may_be_infinite=name not in ("resources", "feasible"))
+            _check_numbers(name, distinct)
             stored.append(distinct)
             rows.append(index)
         resources, limit, cost_k, cost_h, allowed = stored
@@ -94,11 +95,14 @@ class TwoAssetProblem:
         return Outlays(rows, resources, limit, cost_k, cost_h, order, barred, float(self.discount))
 
 
-def _check_numbers(name: str, array: np.ndarray, may_be_infinite: bool) -> None:
-    if not (array > -np.inf if may_be_infinite else np.isfinite(array)).all():
+def _check_numbers(name: str, array: np.ndarray) -> None:
+    meaningful = {"limit": (np.inf, -np.inf), "cost_k": (np.inf,), "cost_h": (np.inf,)}
+    odd = array[~np.isfinite(array)]
+    for infinity in meaningful.get(name, ()):
+        odd = odd[odd != infinity]
+    if odd.size:
         raise ModelError(
-            f"`{name}` holds NaN or {'minus ' * may_be_infinite}infinity. Check the formula and "
-            "the parameters' bounds.",
+            f"`{name}` holds {odd[0]}. Check the formula and the parameters' bounds.",
             "an array is not finite",
         )
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firmfit.models.yi2024 import log_capital
 from firmfit.moments.definition import UndefinedMoment
 from firmfit.moments.effects import Effects
 from firmfit.moments.gmm import two_step
@@ -12,15 +13,6 @@ from firmfit.moments.panel import Panel
 PARAMETERS = ("rho_z", "alpha", "a")
 _BOUNDS = ((-0.99, 0.01, 0.01), (0.999, 1.5, 0.99))
 _STARTS = [(0.5, 0.6, a) for a in (0.25, 0.5, 0.75)]
-
-
-def log_capital(log_k: np.ndarray, log_h: np.ndarray, a: float, sigma: float) -> np.ndarray:
-    """The CES aggregate, in logs because its powers overflow as it nears Leontief."""
-    k, h = log_k - np.log(a), log_h - np.log1p(-a)
-    power = (sigma - 1) / sigma
-    if abs(power) < 1e-7:
-        return a * k + (1 - a) * h
-    return np.logaddexp(np.log(a) + power * k, np.log1p(-a) + power * h) / power
 
 
 @dataclass(frozen=True)

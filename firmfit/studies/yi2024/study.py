@@ -5,6 +5,7 @@ from math import inf
 from typing import Any
 
 from firmfit.models import yi2024
+from firmfit.moments.definition import Moment
 from firmfit.moments.model import Simulation
 from firmfit.moments.regression import Analyses
 from firmfit.studies.model import Model
@@ -69,6 +70,10 @@ PRINTED = {
     )
     for column, variant in enumerate(COLUMNS)
 }
+# The model knows each firm's quintile, so these need no simulation.
+_EXACT_QUINTILES = {
+    f"mean_h_k_q{n}": Moment("mean", "h_k", weight=f"in_quintile_{n}") for n in yi2024.QUINTILES
+}
 _NOT_ESTIMATED = {"ac": ("phi_k", "phi_h"), "limit": ("phi_k", "phi_h"), "symmetric": ("phi_h",)}
 
 
@@ -86,7 +91,7 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         values={**printed.parameters, "delta_k": chosen.delta_k, "delta_h": chosen.delta_h},
         bounds={n: b for n, b in BOUNDS.items() if n not in _NOT_ESTIMATED.get(variant, ())},
         ties={"phi_h": "phi_k"} if variant == "symmetric" else {},
-        model_moments=sample.moments(replace(chosen, trim=0.0)),
+        model_moments=sample.moments(replace(chosen, trim=0.0)) | _EXACT_QUINTILES,
         printed=printed,
         simulation=Simulation(firm_years=300_000, years=100),
     )
