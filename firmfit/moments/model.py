@@ -39,6 +39,9 @@ class Population(Protocol):
 
     def terms(self, name: str) -> list[Term] | None: ...
 
+    def on_device(self, values: np.ndarray) -> np.ndarray:
+        """`values` where the model was solved, so that `ahead` need not copy them each year."""
+
     def ahead(self, values: np.ndarray) -> np.ndarray: ...
 
     def simulate(
@@ -170,11 +173,12 @@ def _covariance(firms: Population, columns: list[list[Term]], spells: Spells | N
     horizon = max(dates) - min(dates) + longest - 1
     # table[horizon + d, i, j] is the covariance of basis i with basis j of d years before.
     table = np.empty((2 * horizon + 1, len(basis), len(basis)))
-    future = [x - _mean(firms, x) for x in basis]
-    weighted = [x * firms.mass for x in future]
+    future = [firms.on_device(x - _mean(firms, x)) for x in basis]
+    mass = firms.on_device(firms.mass)
+    weighted = [x * mass for x in future]
     for d in range(horizon + 1):
         future = [firms.ahead(x) for x in future] if d else future
-        table[horizon + d] = [[np.einsum("i,i", x, y) for y in weighted] for x in future]
+        table[horizon + d] = [[float(np.einsum("i,i", x, y)) for y in weighted] for x in future]
         table[horizon - d] = table[horizon + d].T.copy()
     # Removing a firm's mean over T years takes away (T - |h|) / T of each autocovariance.
     apart = np.arange(1 - longest, longest)

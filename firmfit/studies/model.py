@@ -101,7 +101,7 @@ class Model:
         try:
             with np.errstate(all="ignore"):
                 yield
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except ArithmeticError as error:
             raise ModelError(_located(error, self.file or self.name), "arithmetic error") from error

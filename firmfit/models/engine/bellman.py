@@ -25,7 +25,7 @@ class Search(Protocol):
         state.
         """
 
-    def forbid(self, doomed: np.ndarray) -> None:
+    def forbid(self, doomed: Array) -> None:
         """From now on, rule out moving to a node where doomed[shock, node]."""
 
 
@@ -56,7 +56,7 @@ def iterate(shocks: Shocks, search: Search, start: Array, tolerance: float = TOL
             )
         if lost > known_lost:
             # Choices that risk a state without a way out are infeasible too, and so on back.
-            search.forbid(shocks.reaches(kernels.get(new == -np.inf)))
+            search.forbid(shocks.reaches(new == -np.inf))
             known_lost = lost
             value = xp.where(new == -np.inf, 0.0, new)
             continue

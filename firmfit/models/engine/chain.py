@@ -35,17 +35,19 @@ class Chain:
 
     def __init__(self, shocks: Shocks, successor: Array, entry: Entry | None = None) -> None:
         self.shocks, self.entry = shocks, entry
-        self._kernels = kernels = device.current()
-        everywhere = kernels.get(successor)
-        self.nodes = _recurrent(everywhere, entry)
-        rank = np.zeros(everywhere.shape[1], dtype=np.int32)
+        self._kernels = kernels = device.of(successor)
+        nodes = _recurrent(successor, entry)
+        self.nodes = kernels.get(nodes)
+        rank = np.zeros(successor.shape[1], dtype=np.int32)
         rank[self.nodes] = np.arange(len(self.nodes))
-        self.successor = rank[everywhere.take(self.nodes, axis=1)]
-        self._successor = kernels.put(self.successor)
+        self._successor = kernels.put(rank).take(successor.take(nodes, axis=1))
+        self._routes = kernels.routes(self._successor)
+        self.successor = kernels.get(self._successor)
         self._entrants = np.zeros(self.successor.shape)
         if entry:
             np.add.at(self._entrants.T, rank[list(entry.nodes)], np.c_[list(entry.shares)])
             self._entrants *= shocks.stationary[:, None]
+            self._inflow = kernels.put(self._entrants)
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -79,10 +81,10 @@ class Chain:
         moved, before = xp.empty_like(mass), xp.empty_like(mass)
         for _ in range(_YEARS_PER_ROUND):
             mass, before = before, mass
-            self._kernels.spread(before, self._successor, moved)
+            self._kernels.spread(before, self._routes, moved)
             self.shocks.advance(moved, mass, scratch=self._scratch)
             if self.entry:
-                mass += self.entry.rate * (self._kernels.put(self._entrants) - mass)
+                mass += self.entry.rate * (self._inflow - mass)
         change = xp.subtract(mass, before, out=moved)
         # Staying put for part of a year breaks the cycle of a firm that invests like clockwork.
         mass -= 0.3 * change
@@ -92,14 +94,17 @@ class Chain:
     def _scratch(self) -> Array:
         return self._kernels.xp.empty(self.successor.shape)
 
-    def ahead(self, values: np.ndarray) -> np.ndarray:
-        """Next year's expected `values` for a firm that stays, by this year's flat state."""
+    def ahead(self, values: Array) -> Array:
+        """Next year's expected `values` for a firm that stays, by this year's flat state.
+
+        The result is on the device that `values` came from.
+        """
         kernels = self._kernels
-        now = kernels.put(values).reshape(self.successor.shape)
+        now = kernels.put(values).astype(float, copy=False).reshape(self.successor.shape)
         expected = self.shocks.expect(now, scratch=self._scratch)
         result = kernels.xp.zeros_like(expected)
         kernels.follow(result, kernels.xp.ones((1, 1)), expected, self._successor, result)
-        return kernels.get(result).ravel()
+        return (result if device.of(values) is kernels else kernels.get(result)).ravel()
 
     def simulate(self, firms: int, years: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Flat states by firm and year, and where a new firm starts.
@@ -139,16 +144,16 @@ def _draw(mass: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     return np.minimum(np.searchsorted(cumulative, within, side="right") - 1, mass.size - 1)
 
 
-def _recurrent(successor: np.ndarray, entry: Entry | None) -> np.ndarray:
+def _recurrent(successor: Array, entry: Entry | None) -> Array:
     """The nodes that firms keep coming back to, under any run of shocks."""
-    nodes = np.arange(successor.shape[1])
-    born = np.array(entry.nodes if entry else (), dtype=int)
+    kernels, count = device.of(successor), successor.shape[1]
+    nodes = kernels.xp.arange(count)
+    born = kernels.put(np.isin(np.arange(count), entry.nodes if entry else ()))
     while True:
-        reached = np.zeros(successor.shape[1], dtype=bool)
-        reached[successor.take(nodes, axis=1)] = reached[born] = True
-        if np.count_nonzero(reached) == len(nodes):
+        reached = kernels.xp.flatnonzero(kernels.mark(successor.take(nodes, axis=1), count) | born)
+        if len(reached) == len(nodes):
             return nodes
-        nodes = np.flatnonzero(reached)
+        nodes = reached
 
 
 def _no_single_distribution() -> ModelError:

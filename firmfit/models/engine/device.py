@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 from firmfit.errors import InputError, unknown
@@ -11,6 +13,13 @@ from firmfit.models.engine import cpu
 # A NumPy array on the CPU, a CuPy array on a GPU.
 Array = Any
 
+_CUDA = "firmfit.models.engine.cuda"
+_INSTALL = (
+    "In firmfit's folder run `pip install '.[cuda13]'`, or `pip install '.[cuda12]'` if "
+    "`nvidia-smi` shows CUDA 12"
+)
+_OR_CPU = "Or use --device cpu."
+
 _chosen: ContextVar[Any] = ContextVar("device", default=cpu)
 
 
@@ -18,15 +27,88 @@ def current() -> Any:
     return _chosen.get()
 
 
+def of(array: Array) -> Any:
+    """The device that holds `array`. A solution may outlive the block that it was solved in."""
+    return import_module(_CUDA) if hasattr(type(array), "__cuda_array_interface__") else cpu
+
+
 @contextmanager
 def using(name: str) -> Iterator[None]:
-    """Solve every model inside the block on the named device."""
+    """Solve every model inside the block on the named device, and on no other."""
     if name not in ("cpu", "cuda"):
         raise unknown("device", name, ("cpu", "cuda"))
-    if name == "cuda":
-        raise InputError("This firmfit has no CUDA solver. Use --device cpu.")
-    token = _chosen.set(cpu)
+    with _on(cpu if name == "cpu" else _checked_gpu()):
+        yield
+
+
+@contextmanager
+def _on(kernels: Any) -> Iterator[None]:
+    token = _chosen.set(kernels)
     try:
         yield
+    except MemoryError as error:
+        if kernels is cpu or not isinstance(error, kernels.xp.cuda.memory.OutOfMemoryError):
+            raise
+        # Not a ModelError: an estimation would take that for a fact about the parameters.
+        raise InputError(
+            f"The GPU has run out of memory. {error} Use a smaller grid or fewer --workers, and "
+            f"see in `nvidia-smi` what else holds its memory. {_OR_CPU}"
+        ) from error
     finally:
         _chosen.reset(token)
+
+
+@cache
+def _checked_gpu() -> Any:
+    if reason := gpu_missing():
+        raise InputError(f"--device cuda cannot run: {reason}. {_OR_CPU}")
+    kernels, check = import_module(_CUDA), import_module(f"{_CUDA}.check")
+    with _on(cpu):
+        expected = check.results()
+    with _on(kernels):
+        try:
+            found = check.results()
+        except MemoryError:
+            raise
+        except Exception as error:  # CuPy, NVRTC and the driver each have errors of their own
+            raise InputError(
+                f"--device cuda failed on a small test problem, with {type(error).__name__}: "
+                f"{error}\nCheck in `nvidia-smi` that the GPU is free. If a CUDA library is "
+                f"missing: {_INSTALL}. {_OR_CPU}"
+            ) from error
+    if name := check.first_difference(expected, found):
+        raise InputError(
+            f"In a small test the GPU and the CPU disagree on the {name}, so firmfit will not use "
+            "this GPU. Use --device cpu, and report this with the output of `nvidia-smi`."
+        )
+    return kernels
+
+
+def gpu_missing() -> str | None:
+    """What this machine lacks for CUDA and how to get it, or None if it lacks nothing."""
+    try:
+        import cupy
+    except ImportError as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            return f"CuPy is not installed. {_INSTALL}"
+        return f"CuPy is installed but does not load ({error.__cause__ or error}). {_INSTALL}"
+    runtime = cupy.cuda.runtime
+    try:
+        if not (driver := runtime.driverGetVersion()):
+            return "there is no NVIDIA driver. Install one, so that `nvidia-smi` lists your GPU"
+        # Versions are 1000 * major + 10 * minor, and a driver serves all of its own major version.
+        if driver // 1000 < (needed := runtime.runtimeGetVersion() // 1000):
+            return (
+                f"the NVIDIA driver supports CUDA {driver // 1000}, and this CuPy needs CUDA "
+                f"{needed}. Update the driver, or uninstall CuPy and install firmfit's extra for "
+                "the driver's version (cuda12 or cuda13)"
+            )
+        if runtime.getDeviceCount():
+            return None
+        detail = ""
+    except runtime.CUDARuntimeError as error:
+        detail = f" ({error})"
+    return (
+        f"CUDA finds no GPU to use{detail}. Check that `nvidia-smi` lists one and that "
+        "CUDA_VISIBLE_DEVICES does not hide it; on a cluster, ask the scheduler for one"
+    )

@@ -184,8 +184,8 @@ class Budget:
             cache={},
         )
 
-    def forbid(self, doomed: np.ndarray) -> None:
+    def forbid(self, doomed: Array) -> None:
         kernels = device.current()
         self.bonus = self.bonus[self.rows[3]]
         self.rows[3] = kernels.xp.arange(len(doomed))
-        self.bonus[kernels.put(doomed).reshape(self.bonus.shape)] = -np.inf
+        self.bonus[doomed.reshape(self.bonus.shape)] = -np.inf

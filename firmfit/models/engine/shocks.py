@@ -108,7 +108,7 @@ class Shocks:
             raise ModelError("`shocks` must be a Shock, such as tauchen(...), or a list of them.")
         self.shape = tuple(len(shock.values) for shock in self.each)
         self.size = math.prod(self.shape)
-        self._matrices: dict[tuple[bool, str], list[Array]] = {}
+        self._matrices: dict[tuple[bool, str, str], list[Array]] = {}
 
     @property
     def stationary(self) -> np.ndarray:
@@ -122,17 +122,19 @@ class Shocks:
         """Where mass[shock, ...] is once the shock has moved."""
         return self._mix(mass, True, out, scratch)
 
-    def reaches(self, marked: np.ndarray) -> np.ndarray:
+    def reaches(self, marked: Array) -> Array:
         """Whether a marked[shock, node] state has any chance next year, however small."""
-        reach = marked.reshape(*self.shape, -1)
+        kernels, reach = device.of(marked), marked.astype(np.float32)
         for axis, shock in enumerate(self.each):
-            possible = (shock.transition > 0).astype(np.float32)
-            reach = np.moveaxis(np.tensordot(possible, reach, (1, axis)), 0, axis) > 0
-        return reach.reshape(marked.shape)
+            possible = kernels.put((shock.transition > 0).astype(np.float32))
+            before = reach.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
+            reach = kernels.xp.empty_like(before)
+            kernels.mix(possible, before, reach)
+        return reach.reshape(marked.shape) > 0
 
     def _mix(self, values: Array, forward: bool, out: Array, scratch: Array) -> Array:
-        kernels = device.current()
-        key = forward, values.dtype.char
+        kernels = device.of(values)
+        key = forward, values.dtype.char, kernels.__name__
         if key not in self._matrices:
             # Chances too small to matter would underflow, which makes arithmetic very slow.
             floor = np.finfo(values.dtype).eps ** 2

@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from firmfit.models.engine import dated, device
 from firmfit.models.engine.bellman import Policy
 from firmfit.models.engine.chain import Chain, Entry
 from firmfit.models.engine.dated import Term, Variable
+from firmfit.models.engine.device import Array
 from firmfit.models.engine.shocks import Shocks
 
 
@@ -41,18 +43,22 @@ class Solution:
     solved: float = field(default_factory=time.perf_counter)
 
     @property
+    def _kernels(self) -> Any:
+        return device.of(self.policy.value)
+
+    @property
     def states(self) -> int:
         return int(self.policy.value.size)
 
     @property
     def value(self) -> np.ndarray:
         """The firm's value in every state; -inf where it has no feasible choice."""
-        return device.current().get(self.policy.value).reshape(self.shocks.shape + self.grid)
+        return self._kernels.get(self.policy.value).reshape(self.shocks.shape + self.grid)
 
     @property
     def choice(self) -> tuple[np.ndarray, ...]:
         """Next year's index along each grid, in every state."""
-        flat = device.current().get(self.policy.successor).reshape(self.shocks.shape + self.grid)
+        flat = self._kernels.get(self.policy.successor).reshape(self.shocks.shape + self.grid)
         return np.unravel_index(flat, self.grid)
 
     @cached_property
@@ -62,13 +68,13 @@ class Solution:
         if not feasible.all():
             # States without a choice are never reached. Sending them where a live firm goes
             # keeps their placeholder from looking like a second long-run distribution.
-            xp = device.current().xp
+            xp = self._kernels.xp
             somewhere = successor.ravel()[feasible.argmax()]
             per_shock = successor[xp.arange(len(successor)), feasible.argmax(axis=1)]
             refuge = xp.where(feasible.any(axis=1), per_shock, somewhere)
             successor = xp.where(feasible, successor, refuge[:, None])
         chain = Chain(self.shocks, successor, self.entry)
-        stranded = ~device.current().get(feasible).take(chain.nodes, axis=1)
+        stranded = ~self._kernels.get(feasible).take(chain.nodes, axis=1)
         if chain.mass[stranded].sum() > 1e-9:
             raise ModelError(
                 "Some firms reach states where they have no feasible choice. Loosen the "
@@ -132,7 +138,10 @@ class Economy:
     def terms(self, name: str) -> list[Term] | None:
         return dated.linear_terms(self.variables[name])
 
-    def ahead(self, values: np.ndarray) -> np.ndarray:
+    def on_device(self, values: np.ndarray) -> Array:
+        return device.of(self.firms.policy.value).put(values)
+
+    def ahead(self, values: Array) -> Array:
         return self.firms.chain.ahead(values)
 
     def simulate(

@@ -11,6 +11,7 @@ from firmfit.models.engine.cpu.markov import follow, largest_gap, mark, mix, res
 from firmfit.models.engine.cpu.two_assets import two_asset_search
 
 put = get = xp.asarray
+routes = xp.asarray  # what `spread` needs to know of a policy: here, just its successors
 
 __all__ = [
     "follow",
@@ -22,6 +23,7 @@ __all__ = [
     "mix",
     "put",
     "restrict",
+    "routes",
     "spread",
     "two_asset_search",
     "walk",

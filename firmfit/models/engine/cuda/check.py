@@ -1,0 +1,57 @@
+"""Before the GPU is trusted, it must agree with the CPU on a small problem for each search."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmfit.models.engine.frontier import FrontierProblem, Payout
+from firmfit.models.engine.kinked import FirmProblem
+from firmfit.models.engine.shocks import rouwenhorst
+from firmfit.models.engine.two_assets import TwoAssetProblem
+
+_TOLERANCE = 1e-8  # the iterations stop within a hundredth of this
+
+
+def _problems() -> Iterator[tuple[str, FirmProblem | TwoAssetProblem | FrontierProblem]]:
+    """In each, some states are constrained and some are not, and no two choices tie."""
+    shocks = [rouwenhorst(0.6, 0.3, 3), rouwenhorst(0.2, 0.1, 2)]
+    z = np.exp(shocks[0].values[:, None] + shocks[1].values)[..., None, None]
+    k, h = np.geomspace(0.3, 6, 13)[:, None], np.geomspace(0.2, 4, 11)
+    debt = k * np.linspace(-0.2, 0.5, 5)
+
+    def cost(stock: np.ndarray) -> np.ndarray:
+        now, then = np.ix_(stock.ravel(), stock.ravel())
+        return then - 0.8 * now + 0.03 * (then - now) ** 2 / now
+
+    profit = 0.8 * z * k**0.6 - 1.05 * debt
+    yield "kinked", FirmProblem(shocks, profit, cost(k), 0.9, debt, True, 0.1, 0.01)
+    revenue = z * k**0.35 * h**0.25
+    yield "two-asset", TwoAssetProblem(shocks, revenue, cost(k), cost(h), 0.9, limit=0.6 * revenue)
+    outlay = np.linspace(0, 0.4, 9)[:, None]
+    payout = Payout(fixed=0.01, linear=0.1, quadratic=0.2, tax=0.2, tax_rise=3.0)
+    cash = np.linspace(0, 0.6, 7)
+    resources, growth = 0.3 * z[..., 0] - 0.15 + 1.08 * cash, 0.8 + 0.4 * outlay**0.5
+    yield "frontier", FrontierProblem(shocks, resources, outlay + cash, 0.9, payout, growth)
+
+
+def results() -> dict[str, np.ndarray]:
+    """What the current device finds. Between them, these use every kernel."""
+    found = {}
+    for name, problem in _problems():
+        firms = problem.solve()
+        found |= {
+            f"values of the {name} problem": firms.value,
+            f"policy of the {name} problem": np.array(firms.choice),
+            f"distribution of the {name} problem": firms.chain.mass,
+            f"expectations of the {name} problem": firms.chain.ahead(firms.today(firms.value)),
+            f"simulation of the {name} problem": firms.chain.simulate(50, 6, seed=0)[0],
+        }
+    return found
+
+
+def first_difference(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> str | None:
+    for name, one in ours.items():
+        other = theirs[name]
+        if one.shape != other.shape or not np.allclose(one, other, _TOLERANCE, _TOLERANCE):
+            return name
+    return None
