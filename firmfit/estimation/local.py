@@ -59,7 +59,8 @@ def least_squares(objective: Objective, start: np.ndarray, effort: Effort) -> De
             [(point, residual), *probes], key=lambda pair: float(squares(pair[1]))
         )
         gain, moved = 1 - squares(residual) / before, float(np.abs(point - origin).max())
-        if last and gain < effort.gain:
+        # Small gains within the last stencil come from picking among the steps.
+        if last and (gain < effort.gain or (moved < 2 * effort.last_step and gain < 0.5)):
             return Descent(point, float(squares(residual)), True)
         if gain < 0.05 or moved < width:
             width = max(width / 3, 1e-6)

@@ -35,6 +35,9 @@ Outcome = tuple[float, ...] | Failure
 
 
 def attempt(function: Function, values: Mapping[str, float]) -> Outcome:
+    # Once glibc has freed a block this large, it stops handing smaller arrays back to the system
+    # only to fault them in again, which otherwise takes a tenth of each evaluation.
+    np.empty(30 << 20, dtype=np.uint8)
     try:
         moments = np.asarray(function(values), dtype=float).ravel()
     except ModelError as error:
