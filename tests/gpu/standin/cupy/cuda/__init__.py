@@ -1,0 +1,3 @@
+from cupy.cuda import memory, runtime
+
+__all__ = ["memory", "runtime"]

@@ -1,0 +1,230 @@
+"""Each kernel, through its launch code, against the CPU's on the same arrays."""
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from firmfit.models import FirmProblem, Payout, PayoutTable, TwoAssetProblem, rouwenhorst
+from firmfit.models.engine import cpu, device
+from firmfit.models.engine.frontier import Menu
+from firmfit.models.engine.shocks import Shocks
+
+SHOCK = rouwenhorst(0.5, 0.2, 3)
+seeds = st.integers(0, 2**32)
+
+
+def examples(count):
+    return settings(max_examples=count, suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+class Numbers:
+    """Random arrays. Coarse ones add up without rounding, so ties and exact limits are common."""
+
+    def __init__(self, seed, coarse):
+        self.random, self.coarse = np.random.default_rng(seed), coarse
+
+    def __call__(self, *shape, holes=0.0, hole=np.inf):
+        values = self.random.normal(size=shape)
+        values = np.round(4 * values) / 4 if self.coarse else values
+        return np.where(self.random.random(shape) < holes, hole, values)
+
+
+def swept(kernels, prepare, expected):
+    with device._on(kernels):
+        value = kernels.xp.empty(expected.shape)
+        choice = kernels.xp.empty(expected.shape, dtype=np.int32)
+        prepare(Shocks(SHOCK)).sweep(kernels.put(expected), value, choice)
+    return kernels.get(value), kernels.get(choice)
+
+
+def assert_same_search(found, on_cpu, worth, coarse):
+    """worth[shock, state, choice] is what brute force gives."""
+    (value, choice), feasible = found, on_cpu[0] > -np.inf
+    assert choice.min() >= 0 and choice.max() < worth.shape[2]
+    chosen = np.take_along_axis(worth, choice[..., None], axis=2)[..., 0]
+    for other in (on_cpu[0], worth.max(axis=2), chosen):
+        np.testing.assert_allclose(value, other, rtol=1e-13, atol=1e-13)
+    if not coarse:
+        np.testing.assert_array_equal(choice[feasible], on_cpu[1][feasible])
+
+
+@examples(150)
+@given(
+    seeds,
+    st.booleans(),
+    st.integers(1, 45),
+    st.integers(1, 7),
+    st.sampled_from([0.0, 0.25, 3.0, np.inf]),
+    st.sampled_from([0.0, 0.5]),
+    st.sampled_from([0.0, 0.3, 0.9]),
+)
+def test_kinked_search(gpu, seed, coarse, ks, bs, linear, fixed, holes):
+    draw = Numbers(seed, coarse)
+    # Each array has its own rows for some seeds, and shares one between the shocks for others.
+    own = draw.random.choice([1, 3], 4)
+    resources, cost = draw(own[0], ks, bs) - 1, draw(own[1], ks, ks, holes=holes)
+    proceeds, allowed = np.sort(draw(own[2], ks, bs)), draw(own[3], ks, bs, holes=holes) < np.inf
+    problem = FirmProblem(SHOCK, resources, cost, 0.5, proceeds, allowed, linear, fixed)
+    expected = 4 * draw(3, ks * bs)
+
+    dividend = resources[..., None, None] - cost[:, :, None, :, None] + proceeds[:, None, None]
+    with np.errstate(invalid="ignore"):
+        paid = np.where(dividend >= 0, dividend, (1 + linear) * dividend - fixed)
+    later = np.where(allowed, 0.5 * expected.reshape(3, ks, bs), -np.inf)
+    worth = (paid + later[:, None, None]).reshape(3, ks * bs, -1)
+    found, on_cpu = (swept(kernels, problem.budget, expected) for kernels in (gpu, cpu))
+    assert_same_search(found, on_cpu, worth, coarse)
+
+
+@examples(150)
+@given(seeds, st.booleans(), st.integers(1, 9), st.integers(1, 35), st.sampled_from([0, 0.3, 0.9]))
+def test_two_asset_search(gpu, seed, coarse, ks, hs, holes):
+    draw = Numbers(seed, coarse)
+    own = draw.random.choice([1, 3], 5)
+    resources, limit = draw(own[0], ks, hs), 2 * draw(own[1], ks, hs, holes=0.1) - 1
+    limit = limit + np.where(draw.random.random(limit.shape) < 0.1, -1e3, 0)
+    limit[limit < -100] = -np.inf
+    cost_k, cost_h = draw(own[2], ks, ks, holes=holes), draw(own[3], hs, hs, holes=holes)
+    allowed = draw(own[4], ks, hs, holes=holes) < np.inf
+    problem = TwoAssetProblem(SHOCK, resources, cost_k, cost_h, 0.5, limit, allowed)
+    expected = 8 * draw(3, ks * hs)
+
+    outlay = cost_k[:, :, None, :, None] + cost_h[:, None, :, None, :]
+    paid = np.where(outlay <= limit[..., None, None], resources[..., None, None] - outlay, -np.inf)
+    later = np.where(allowed, 0.5 * expected.reshape(3, ks, hs), -np.inf)
+    worth = (paid + later[:, None, None]).reshape(3, ks * hs, -1)
+    found, on_cpu = (swept(kernels, problem.outlays, expected) for kernels in (gpu, cpu))
+    assert_same_search(found, on_cpu, worth, coarse)
+
+
+PAYOUTS = [
+    Payout(),
+    Payout(linear=np.inf, tax=0.25),
+    Payout(fixed=0.5, linear=0.1, quadratic=0.3, tax=0.3, tax_rise=2.0),
+    Payout(fixed=0.125, linear=0.25, quadratic=0.125, on_gross=True),
+    PayoutTable([-1.5, -0.5, 0, 0.25, 2], [-4, -1, -0.75, 0.5, 1]),
+]
+
+
+@examples(150)
+@given(
+    seeds,
+    st.booleans(),
+    st.integers(1, 60),
+    st.integers(1, 300),
+    st.sampled_from(PAYOUTS),
+    st.sampled_from([0, 0.3, 1]),
+)
+def test_frontier_search(gpu, seed, coarse, states, choices, payout, holes):
+    draw = Numbers(seed, coarse)
+    rows, outlay, resources = np.array([1, 0, 1]), draw(2, choices, holes=holes), draw(3, states)
+    # Dearer choices mostly promise more, which makes the frontier long.
+    noise = draw(3, choices, holes=0.1, hole=-np.inf) / draw.random.choice([2, 64])
+    continuation = np.minimum(outlay[rows], 9) + noise
+    flow = resources[..., None] - outlay[rows][:, None]
+    worth = np.where(flow > -np.inf, payout(np.maximum(flow, -99)), flow) + continuation[:, None]
+
+    def best(kernels):
+        with device._on(kernels):
+            return Menu.of(outlay, rows, payout).best(resources, continuation)
+
+    found, on_cpu = best(gpu), best(cpu)
+    assert not found[1][found[0] == -np.inf].any()
+    assert_same_search(found, on_cpu, worth, coarse)
+
+
+def both(gpu, run, *arrays):
+    """What `run` gives on each device, from its own copies of the arrays."""
+    return [run(kernels, *(kernels.put(x.copy()) for x in arrays)) for kernels in (gpu, cpu)]
+
+
+policies = st.tuples(seeds, st.integers(1, 5), st.integers(1, 300))
+
+
+def policy(seed, shocks, nodes):
+    random = np.random.default_rng(seed)
+    popular = random.integers(nodes, size=1 + nodes // 3, dtype=np.int32)
+    return random, random.choice(popular, (shocks, nodes))
+
+
+@examples(25)
+@given(seeds, st.tuples(*[st.integers(1, 9)] * 4), st.sampled_from([np.float32, np.float64]))
+def test_mix(gpu, seed, sizes, dtype):
+    blocks, rows, points, columns = sizes
+    random = np.random.default_rng(seed)
+
+    def run(kernels, matrix, values):
+        kernels.mix(matrix, values, out := kernels.xp.empty((blocks, rows, columns), dtype=dtype))
+        return kernels.get(out)
+
+    arrays = random.random((rows, points), dtype), random.random((blocks, points, columns), dtype)
+    np.testing.assert_allclose(*both(gpu, run, *arrays), rtol=10 * np.finfo(dtype).eps)
+
+
+@examples(30)
+@given(policies, st.sampled_from(["dd", "ff", "df"]), st.booleans())
+def test_follow(gpu, case, types, shared):
+    random, successor = policy(*case)
+    base, expected = (random.random(successor.shape, np.dtype(letter)) for letter in types)
+    factor = random.random((1, 1) if shared else successor.shape, base.dtype)
+
+    def run(kernels, *arrays):
+        kernels.follow(*arrays, out := kernels.xp.empty_like(arrays[0]))
+        return kernels.get(out)
+
+    np.testing.assert_array_equal(*both(gpu, run, base, factor, expected, successor))
+
+
+@examples(25)
+@given(policies)
+def test_spread_adds_in_the_same_order_as_the_cpu(gpu, case):
+    random, successor = policy(*case)
+
+    def run(kernels, mass, successor):
+        kernels.spread(mass, kernels.routes(successor), out := kernels.xp.empty_like(mass))
+        return kernels.get(out)
+
+    np.testing.assert_array_equal(*both(gpu, run, random.random(successor.shape), successor))
+
+
+@examples(25)
+@given(policies)
+def test_mark_and_restrict(gpu, case):
+    random, successor = policy(*case)
+    new, old = random.normal(size=(2, *successor.shape))
+    new[random.random(new.shape) < 0.2] = -np.inf
+
+    def run(kernels, new, old, successor):
+        chosen = kernels.mark(successor, new.shape[1])
+        nodes, rank = kernels.xp.flatnonzero(chosen), kernels.xp.cumsum(chosen) - 1
+        kept = kernels.restrict(new, old, successor, nodes, rank.astype(np.int32), 0.3)
+        return [kernels.get(x) for x in (chosen, *kept)]
+
+    for found, on_cpu in zip(*both(gpu, run, new, old, successor), strict=True):
+        np.testing.assert_array_equal(found, on_cpu, strict=True)
+
+
+@pytest.mark.parametrize("nodes", [1, 77, 20_000])
+def test_largest_gap(gpu, nodes):
+    random = np.random.default_rng(nodes)
+    new, old = random.normal(size=(2, 3, nodes))
+    new[random.random(new.shape) < 0.2] = -np.inf
+    found, on_cpu = both(gpu, lambda kernels, *x: kernels.largest_gap(*x), new, old)
+    assert found == on_cpu
+    new[0, 0] = np.nan
+    assert np.isnan(gpu.largest_gap(gpu.put(new), gpu.put(old))[0])
+
+
+@examples(25)
+@given(seeds, st.lists(st.integers(1, 5), min_size=1, max_size=3), st.integers(1, 200))
+def test_walk(gpu, seed, shape, firms):
+    random, successor = policy(seed, np.prod(shape), 7)
+    # Eighths make some draws fall exactly on a boundary.
+    cumulative = np.sort(random.integers(9, size=(len(shape), max(shape), max(shape)))) / 8
+    draws = random.integers(8, size=(firms, 6, len(shape))) / 8
+    fresh = random.integers(successor.size, size=(firms, 6))
+    fresh[:, 1:][random.random((firms, 5)) < 0.8] = -1
+    arrays = successor, cumulative, np.array(shape), draws, fresh
+    paths = both(gpu, lambda kernels, *x: kernels.get(kernels.walk(*x)), *arrays)
+    np.testing.assert_array_equal(*paths)

@@ -1,0 +1,55 @@
+"""NVIDIA's own compiler builds every kernel. It needs no GPU."""
+
+import re
+import sys
+from importlib import import_module
+
+import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux only")
+
+
+@pytest.fixture
+def launch(cupy):
+    return import_module("firmfit.models.engine.cuda.launch")
+
+
+def compiled(source, *options):
+    """The cubin and the PTX. CuPy adds -ftz=true to any options that it is given."""
+    from cuda.bindings import nvrtc
+
+    def fetch(what, size):
+        buffer = b" " * size(program)[1]
+        what(program, buffer)
+        return buffer
+
+    _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"firmfit.cu", 0, [], [])
+    flags = [option.encode() for option in (*options, "-ftz=true")]
+    (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
+    log = fetch(nvrtc.nvrtcGetProgramLog, nvrtc.nvrtcGetProgramLogSize).decode().strip("\0 \n")
+    assert (status, log) == (nvrtc.nvrtcResult.NVRTC_SUCCESS, "")
+    ptx = fetch(nvrtc.nvrtcGetPTX, nvrtc.nvrtcGetPTXSize).decode()
+    return fetch(nvrtc.nvrtcGetCUBIN, nvrtc.nvrtcGetCUBINSize), ptx
+
+
+def fusing(ptx):
+    """The kernels with a fused multiply-add, or with arithmetic that the assembler may fuse."""
+    entries = re.split(r"\.entry ", ptx)[1:]
+    return {e.split("(")[0] for e in entries if re.search(r"\bfma\.|\bmul(\.ftz)?\.f(32|64)", e)}
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_120"])
+def test_every_kernel_compiles_to_a_cubin(launch, architecture):
+    cubin, ptx = compiled(launch.source(), *launch.OPTIONS, f"-arch={architecture}")
+    assert cubin.startswith(b"\x7fELF")
+    assert set(re.findall(r"\.entry (\w+)", ptx)) == launch.signatures().keys()
+    for name in launch.signatures():
+        assert f".text.{name}\0".encode() in cubin
+    assert not re.search(r"\b(atom|red|bar|barrier|shfl)\.", ptx)
+    # CUDA's expm1, which a rising payout tax calls, is itself written with fused operations.
+    assert fusing(ptx) == {"frontier_states"}
+
+
+def test_without_our_options_the_searches_would_fuse(launch):
+    _, ptx = compiled(launch.source(), "-arch=compute_75")
+    assert fusing(ptx) >= {"kinked_debts", "two_asset_marks"}
