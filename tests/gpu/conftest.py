@@ -1,5 +1,6 @@
 import sys
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -12,7 +13,6 @@ _FAMILIES = ("cupy", "firmfit.models.engine.cuda")
 
 
 def _unload():
-    device._checked_gpu.cache_clear()
     names = [n for n in sys.modules if any(f"{n}.".startswith(f"{f}.") for f in _FAMILIES)]
     return {name: sys.modules.pop(name) for name in names}
 
@@ -32,15 +32,17 @@ def _standing_in(modules):
 
 
 @pytest.fixture(scope="session")
-def _stand_in_modules():
-    """Kept between tests, so that the kernels are compiled once."""
-    return {}
+def _kept():
+    """The stand-in's modules and its own check, so that both run once and not for each test."""
+    return {}, cache(device._checked_gpu.__wrapped__)
 
 
 @pytest.fixture
-def cupy(_stand_in_modules):
+def cupy(_kept, monkeypatch):
     """The stand-in, which firmfit then takes for CuPy."""
-    with _standing_in(_stand_in_modules) as module:
+    modules, checked = _kept
+    monkeypatch.setattr(device, "_checked_gpu", checked)
+    with _standing_in(modules) as module:
         module.usage.reset()
         yield module
 

@@ -308,7 +308,8 @@ def _head_start(shocks: Shocks, search: Scan) -> Array:
     value = kernels.xp.zeros_like(search.resources)
     lasting = [bool(np.ptp(shock.transition, axis=0).any()) for shock in shocks.each]
     kept = [n if lasts else 1 for n, lasts in zip(shocks.shape, lasting, strict=True)]
-    if all(lasting) or (groups := math.prod(kept)) > _FEW_PERSISTENT:
+    # SciPy works on the host, so on a GPU every step would copy the states there and back.
+    if kernels is not device.cpu or all(lasting) or (groups := math.prod(kept)) > _FEW_PERSISTENT:
         return value
     pairs = list(zip(shocks.each, lasting, strict=True))
     moves = reduce(np.kron, [s.transition for s, lasts in pairs if lasts], np.ones((1, 1)))

@@ -12,3 +12,7 @@ def runtimeGetVersion():
 
 def getDeviceCount():
     return 1
+
+
+def getDeviceProperties(device):
+    return {"name": b"none (a stand-in on the host)"}
