@@ -19,9 +19,9 @@ from firmfit.models.engine.solution import Economy, Edge
 
 # Points for capital, and for net worth. The paper's grid has its own points for capital and debt.
 # The 15 shock points are part of the model, since each is a threshold of default.
-GRIDS = {"fast": (12, 160), "paper": (31, 300), "fine": (34, 800)}
-_ROUGH = (7, 48)
-_MAX_ROUNDS = 80
+GRIDS = {"fast": (12, 100), "paper": (31, 400), "fine": (30, 400)}
+_ROUGH = (6, 40)
+_MAX_ROUNDS = 60
 
 DOMAINS = {
     "alpha": domains.INTERIOR,
@@ -82,13 +82,13 @@ class Model:
     grid: str = "fast"
 
     def economy(self) -> Economy:
-        """Firms follow the exact law of net worth, so a node is last year's shock and choice."""
+        """A node is last year's shock and choice, which with this year's shock give net worth."""
         solved, z = self.solve(), self._z[:, None]
         continuation = _undominated(solved.outlay, solved.continuation)
         nodes = np.nonzero(continuation > -np.inf)
         k, b, interest = (x[nodes] for x in (solved.capital, solved.debt, solved.interest))
         realized = self.net_worth(k, b, interest, z)
-        worth = np.maximum(realized, solved.boundary[:, None])
+        worth = np.array(list(map(_revised, realized, solved.boundary, solved.worth)))
         value, picked = self._menu(solved.outlay).best(worth, continuation)
         number = (np.cumsum(continuation > -np.inf) - 1).reshape(len(z), -1).astype(np.int32)
         put, choices = device.current().put, continuation.shape[1:]
@@ -115,7 +115,7 @@ class Model:
             "leverage": borrowed / (equity + borrowed),
             "debt": borrowed / capital,
             "q": (equity + owed) / capital,
-            "default": firms.today(realized < worth),
+            "default": firms.today(realized < solved.boundary[:, None]),
             "capital": capital,
             "sales": sales,
         }
@@ -132,11 +132,13 @@ class Model:
             )
         rents, size = self._scales
         worth = self._worth_grid(0.25 * size - rents, 0.25 * size, _ROUGH[1])
-        rough = self._iterate(worth, self.payout(worth), _ROUGH[0], tolerance=1e-4)
+        self._check_steps(worth, -rents, leeway=30)
+        rough = self._iterate(worth, worth + rents, _ROUGH[0], tolerance=1e-3)
         capitals, points = GRIDS[self.grid]
         worth = self._worth_grid(*self._whereabouts(rough), points)
+        self._check_steps(worth, rough.boundary)
         start = np.array(list(map(np.interp, worth, rough.worth, rough.value)))
-        return self._iterate(worth, start, capitals, tolerance=1e-8)
+        return self._iterate(worth, start, capitals, tolerance=1e-7)
 
     @cached_property
     def shock(self) -> Shock:
@@ -159,8 +161,8 @@ class Model:
     def loans(self, k: np.ndarray, b: np.ndarray, boundary: np.ndarray) -> tuple[np.ndarray, ...]:
         """The interest at which lenders break even, and how many shocks then bring default.
 
-        If the j lowest shocks bring default, (20) makes interest linear in debt. So the debts at
-        which just those shocks do form an interval. Where intervals overlap, the lowest j holds.
+        If the j lowest shocks bring default, (20) makes interest linear in debt, up to the debt
+        that the next shock just repays. The lowest j that can carry a debt gives its yield.
         """
         chance = self.shock.transition[:, None, :]
         recovery = self.net_worth(k, 0, 0, self._z) - self.xi * (1 - self.delta) * k - boundary
@@ -168,21 +170,24 @@ class Model:
         repaid = (1 - self.tau_interest) * np.maximum(1 - lost, 1e-6)
         slope, relief = (1 / self.discount - 1 + lost) / repaid, recovered / repaid
         earnings = self._z * k**self.alpha - self.delta * k
-
-        def capacity(shift: int) -> np.ndarray:
-            """The most debt that is repaid at the shock j - shift, on the terms for j."""
-            income, floor = np.roll(earnings, shift, axis=2) + relief, np.roll(boundary, shift)
-            kept = (1 - self.tau_profit, 1 - self.tau_loss)
-            return np.minimum(*((k - floor + x * income) / (1 + x * slope) for x in kept))
-
+        kept = 1 - self.tau_profit, 1 - self.tau_loss
+        most = np.minimum(
+            *((k - boundary + x * (earnings + relief)) / (1 + x * slope) for x in kept)
+        )
         # A loan that is all but never repaid has no yield that survives rounding.
-        least, most = capacity(1), np.where(lost < 1 - 1e-6, capacity(0), -np.inf)
-        least[..., 0] = -np.inf
-        defaults = np.full(b.shape, -1)
-        for j in reversed(range(len(boundary))):
-            defaults[(b > least[..., j, None]) & (b <= most[..., j, None])] = j
+        most = np.maximum.accumulate(np.where(lost < 1 - 1e-6, most, -np.inf), axis=2)
+        defaults = np.zeros(b.shape, dtype=int)
+        for j in range(len(boundary)):
+            defaults += b > most[..., j, None]
+        defaults[defaults == len(boundary)] = -1
         slope, relief = (np.take_along_axis(x, defaults, axis=2) for x in (slope, relief))
-        return np.where(defaults < 0, 0.0, slope * b - relief), defaults
+        # Recoveries are untaxed, so a lender can gain from one more default. Then the yield is that
+        # which leaves equity indifferent at that shock, and it defaults just often enough.
+        short = boundary[defaults - 1] - k + b
+        indifferent = np.take_along_axis(earnings, defaults - 1, axis=2)
+        indifferent -= np.maximum(short / kept[0], short / kept[1])
+        interest = np.maximum(slope * b - relief, np.where(defaults > 0, indifferent, -np.inf))
+        return np.where(defaults < 0, 0.0, interest), defaults
 
     def _iterate(
         self, worth: np.ndarray, value: np.ndarray, capitals: int, tolerance: float
@@ -191,6 +196,7 @@ class Model:
         k, b, outlay = self._choices(worth[:, :-1], capitals)
         menu, size = self._menu(outlay), self._scales[1] + np.abs(worth)
         output, kept, wear = k**self.alpha, k - b, self.delta * k
+        stride, previous = 1.0, np.zeros_like(value)
         for rounds in range(1, _MAX_ROUNDS + 1):
             boundary = np.array(list(map(np.interp, np.zeros(len(worth)), value, worth)))
             # Along the last axis, capital leaves its first value only where there is no debt.
@@ -212,10 +218,14 @@ class Model:
                         "no default boundary",
                     )
                 return solved
-            value = np.maximum.accumulate(self._policy_value(solved, new, size), axis=1)
+            # Yields can overreact to values, so the stride shortens whenever it turns back.
+            step = (self._policy_value(solved, new, size) - value) / size
+            turned = np.sum(step * previous) < -0.3 * np.sum(previous * previous)
+            stride, previous = stride / 2 if turned else min(1.2 * stride, 1.0), step
+            value = np.maximum.accumulate(value + stride * step * size, axis=1)
         raise ModelError(
             f"Bond yields and equity values do not settle: they still move by {gap:.1e} of firm "
-            "value. Default comes in steps, so they can cycle; try another grid, or a higher xi.",
+            "value. Try another grid, or lower alpha, sigma or rho.",
             "bond yields do not settle",
         )
 
@@ -247,10 +257,10 @@ class Model:
         return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(k), len(k)))
 
     def _whereabouts(self, rough: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and spread of net worth at each shock, after a century or two."""
+        """The mean and spread of net worth at each shock, after a century."""
         forward = self._moves(rough, through_default=True).T
         mass = np.outer(self.shock.stationary, np.arange(rough.worth.shape[1]) < _ROUGH[1] // 2)
-        for _ in range(150):
+        for _ in range(100):
             mass = (forward @ mass.ravel()).reshape(mass.shape)
         mass /= mass.sum(axis=1, keepdims=True)
         mean = (mass * rough.worth).sum(axis=1, keepdims=True)
@@ -265,11 +275,9 @@ class Model:
         return np.minimum((1 - self.tau_profit) * income, (1 - self.tau_loss) * income)
 
     def _target(self, wedge: np.ndarray | float) -> np.ndarray:
-        """By shock, the capital whose expected marginal product is (1 + wedge) (r + delta)."""
-        expected = (self.shock.transition @ self._z)[:, None]
-        return (self.alpha * expected / (self.r + self.delta) / (1 + wedge)) ** (
-            1 / (1 - self.alpha)
-        )
+        """By shock, the capital whose expected marginal product is exp(wedge) (r + delta)."""
+        expected = self.alpha * (self.shock.transition @ self._z)[:, None]
+        return (expected / (self.r + self.delta) / np.exp(wedge)) ** (1 / (1 - self.alpha))
 
     @cached_property
     def _scales(self) -> tuple[np.ndarray, np.ndarray]:
@@ -292,6 +300,18 @@ class Model:
         far = (1 + self.r) * top.max() + self._z[-1] * self._largest_capital() ** self.alpha
         return np.hstack([grid, np.full_like(top, 2 * far)])
 
+    def _check_steps(self, worth: np.ndarray, boundary: np.ndarray, leeway: float = 1) -> None:
+        """Where one step of the grid is too dear to raise, the grid sets the debt capacity."""
+        step = np.array(list(map(np.interp, boundary.ravel(), worth[:, :-1], np.diff(worth))))
+        yearly_rent = (1 - self.discount) * self._scales[0].ravel()
+        if not self.shock.stationary @ (self.lambda2 * step**2 / yearly_rent) < leeway / 4:
+            raise ModelError(
+                f"Firms are so large at alpha = {self.alpha:g} that the quadratic cost of equity "
+                "rules out an issue of even one step of the grid. Lower alpha or lambda2, or use "
+                "a finer grid.",
+                "firms are too large for the grid",
+            )
+
     def _largest_capital(self) -> float:
         """Equation (9)."""
         return float((self.alpha * self._z[-1] / self.delta) ** (1 / (1 - self.alpha)))
@@ -306,8 +326,7 @@ class Model:
             outlay = k - b + self.debt_fee * np.maximum(b, 0)
         else:
             # Taxes and risk move the cost of capital by a few percent; default moves it far more.
-            step = 6.5 / (capitals - 1)
-            wedges = 0.025 * np.sinh(step * (np.arange(capitals)[::-1] - np.ceil(1.5 / step)))
+            wedges = 0.01 + 0.012 * np.sinh(np.linspace(4.9, -3.4, capitals))
             outlay = worth[:, None, :]
             k = np.broadcast_to(
                 self._target(wedges)[..., None], (len(worth), capitals, worth.shape[1])
@@ -332,6 +351,17 @@ class Model:
 def underwriting_fee(lambda1: float, lambda2: float) -> tuple[float, float]:
     """Equation (34) at no proceeds: the marginal fee per million, and its rise per million."""
     return 1e6 * lambda1 / (1 + lambda1), 1e6 * 2 * lambda2 / (1 + lambda1) ** 3
+
+
+def _revised(realized: np.ndarray, boundary: float, grid: np.ndarray) -> np.ndarray:
+    """Net worth after any default, at the nearest point where equity is worth keeping.
+
+    Outlays lie on the same points, so a firm can pay out exactly nothing. Left between them, it
+    would have to pay out the remainder every year, and issue far more often as a result.
+    """
+    points = grid[:-1][grid[:-1] >= boundary]
+    nearest = points[np.searchsorted((points[:-1] + points[1:]) / 2, realized)]
+    return np.where(realized > points[-1], realized, nearest)
 
 
 def _undominated(outlay: np.ndarray, continuation: np.ndarray) -> np.ndarray:

@@ -1,22 +1,26 @@
 """Hennessy and Whited (2007): the sample, the model and the printed Tables I to III, V and VI."""
 
+from functools import lru_cache, partial
 from typing import Any
 
 from firmfit.errors import InputError
 from firmfit.models import hennessy2007
-from firmfit.moments.definition import Moment
+from firmfit.moments.definition import CustomMoment, Definition, Moment
+from firmfit.moments.gmm import Autoregression
 from firmfit.moments.model import Simulation
+from firmfit.moments.panel import Panel
+from firmfit.moments.sums import FirmSums
 from firmfit.studies.hennessy2007 import data as sample
 from firmfit.studies.model import Model
 from firmfit.studies.study import Data, Printed, Study
 
 DEBT_FEE = 0.0109
 BOUNDS = {
-    "alpha": (0.4, 0.85),
+    "alpha": (0.4, 0.8),
     "lambda0": (0.0, 2.0),
     "lambda1": (0.0, 0.3),
-    "lambda2": (0.0, 0.005),
-    "xi": (0.02, 0.9),
+    "lambda2": (0.0, 0.002),
+    "xi": (0.0, 0.9),
     "phi": (0.05, 3.0),
     "sigma": (0.04, 0.35),
     "rho": (0.2, 0.85),
@@ -96,9 +100,6 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         parameters=dict(zip(BOUNDS, _ESTIMATES[variant], strict=True)),
         errors=dict(zip(BOUNDS, _ERRORS[variant], strict=True)),
     )
-    on_model = sample.moments(sample.Options(**{**data.options, "trim": 0.0}))
-    # The same ratio of means, in a form that needs no simulation.
-    on_model["payout_ratio"] = Moment("mean", "payout")
     return Study(
         name="hennessy2007",
         title="Hennessy and Whited (2007): how costly is external financing?",
@@ -108,8 +109,28 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         model=Model.built_in(hennessy2007),
         values={**printed.parameters, "debt_fee": DEBT_FEE * has_fee},
         bounds=BOUNDS,
-        model_moments=on_model,
+        model_moments=_on_model(sample.Options(**{**data.options, "trim": 0.0})),
         printed=printed,
         caveats=[CAVEAT],
-        simulation=Simulation(firm_years=56_000, years=14),
+        simulation=Simulation(firm_years=42_000, years=14),
     )
+
+
+def _on_model(untrimmed: sample.Options) -> dict[str, Definition]:
+    """The sample's definitions, with three of them in forms that are quicker to compute."""
+    moments = sample.moments(untrimmed)
+    moments["payout_ratio"] = Moment("mean", "payout")
+    for name, figure in (("autocorr_income", "persistence"), ("sd_income_shock", "shock_sd")):
+        sums = partial(_income_figure, figure, untrimmed.instrument_lags)
+        moments[name] = CustomMoment(moments[name].to_dict()["description"], ("income",), sums)
+    return moments
+
+
+def _income_figure(figure: str, lags: int, panel: Panel) -> FirmSums:
+    return _income_process(panel, lags).sums(figure)
+
+
+@lru_cache(maxsize=1)
+def _income_process(panel: Panel, lags: int) -> Autoregression:
+    """Both figures come from one regression on the same simulated panel."""
+    return Autoregression(panel, panel.number("income"), lags)
