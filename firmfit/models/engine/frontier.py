@@ -279,8 +279,8 @@ class Scan:
         successor[:] = self.picked % value.shape[1]
         return kernels.xp.take_along_axis(self.growth.reshape(flat), self.picked, axis=1)
 
-    def forbid(self, doomed: np.ndarray) -> None:
-        self.barred[device.current().put(doomed)] = -np.inf
+    def forbid(self, doomed: Array) -> None:
+        self.barred[doomed] = -np.inf
 
 
 def perpetuity(
@@ -327,7 +327,7 @@ def _head_start(shocks: Shocks, search: Scan) -> Array:
         factor = kernels.get(search.sweep(shocks.expect(value), new, successor))
         best = kernels.get(new)
         if (lost := best == -np.inf).sum() > known_lost:
-            search.forbid(shocks.reaches(lost))
+            search.forbid(shocks.reaches(new == -np.inf))
             known_lost = lost.sum()
             continue
         gain = np.where(lost, 0.0, best - kernels.get(value))
