@@ -38,13 +38,21 @@ class Table:
 
 @dataclass(frozen=True)
 class Plot:
-    """Named curves over one set of x values; None leaves a gap."""
+    """Named curves over one set of x values; None leaves a gap.
+
+    at: an x value to mark, such as an estimate. target: a y value to mark, such as the data's.
+    bars: draw the one curve as a histogram, with x at the middle of each bin.
+    """
 
     title: str
     x_label: str
     y_label: str
     x: Sequence[float]
     curves: Mapping[str, Sequence[float | None]]
+    at: float | None = None
+    target: float | None = None
+    log_x: bool = False
+    bars: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,16 @@ class Figure:
             for name, curve in plot.curves.items():
                 columns[plot.title if len(plot.curves) == 1 else f"{plot.title}, {name}"] = curve
         return [Table.from_columns(self.title, columns, self.note) for columns in shared.values()]
+
+
+Exhibit = Table | Figure
+
+
+def exhibit_from(stored: Mapping[str, Any]) -> Exhibit:
+    """The inverse of dataclasses.asdict."""
+    if "plots" not in stored:
+        return Table(**stored)
+    return Figure(stored["title"], [Plot(**plot) for plot in stored["plots"]], stored["note"])
 
 
 def format_cell(cell: Cell) -> str:
@@ -96,8 +114,13 @@ class Result(ABC):
         for table in self.tables():
             grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
             for index, name in enumerate(table.columns):
-                numeric = table.is_numeric(index)
-                grid.add_column(Text(name), justify="right" if numeric else "left", overflow="fold")
+                words = [word for row in table.rows for word in format_cell(row[index]).split()]
+                grid.add_column(
+                    Text(name),
+                    justify="right" if table.is_numeric(index) else "left",
+                    overflow="fold",
+                    min_width=min(max(map(len, words), default=1), 32),
+                )
             for row in table.rows:
                 grid.add_row(*(Text(format_cell(cell)) for cell in row))
             parts += [Text(), Text(table.title, style="bold"), grid]

@@ -5,7 +5,7 @@ Each imports what it needs when called, so that loading a file does not wait for
 
 from firmfit.api.data import load, moments, pull, synthetic
 from firmfit.api.models import compare, counterfactual, estimate, experiments, smm, solve
-from firmfit.api.runs import demo
+from firmfit.api.runs import demo, replicate
 
 __all__ = [
     "compare",
@@ -16,6 +16,7 @@ __all__ = [
     "load",
     "moments",
     "pull",
+    "replicate",
     "smm",
     "solve",
     "synthetic",

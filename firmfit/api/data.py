@@ -127,19 +127,25 @@ def moments(
     weights: "Weights | None" = None,
     seed: int = 0,
     out: Location | None = None,
+    stata: bool = False,
 ) -> "DataMoments":
     """A study's sample, its moments, their covariance and the weight matrix.
 
     study: a built-in study's name, a study file, or a dictionary laid out like one.
     data: the folder that `load` wrote to, or a frame; a panel's keys must be firm and year.
-    out: a folder for moments.json.
+    out: a folder for moments.json and, with `stata`, for the sample as sample.dta.
     """
+    from firmfit.etl.stata import write_stata
     from firmfit.studies import data_moments
 
+    if stata and out is None:
+        raise InputError("stata=True needs `out`, the folder for sample.dta.")
     chosen = opened(study, variant, options, seed, targets=targets, weights=weights)
     with data_folder(data, chosen) as folder:
         result = data_moments.compute(chosen, folder, covariance, draws, seed, allow_missing)
     with output_folder(out) as folder_out:
         if folder_out:
             result.save(folder_out / "moments.json")
+        if folder_out and stata and result.sample:
+            write_stata(result.sample.frame, folder_out / "sample.dta", result.synthetic)
     return result

@@ -189,20 +189,46 @@ def experiments(
     variant: str | None = None,
     parameters: Settings = None,
     grid: str | None = None,
+    training_points: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
     device: str = "cpu",
+    workers: int = 1,
+    scheduler: str | None = None,
+    out: Location | None = None,
     progress: bool = False,
 ) -> "Experiments":
-    """A paper's tables and figures, at its published parameters or at those of an `estimate`."""
+    """A paper's tables and figures, at its published parameters or at those of an `estimate`.
+
+    training_points, draws: the size of catherine2022's misspecification study.
+    out: a folder for experiments.html, each table and figure, and that study's journals.
+    """
+    from firmfit.estimation.workers import runner
     from firmfit.studies import experiments as paper
     from firmfit.studies.estimating import Estimate
 
     fit = Estimate.read(estimate) if isinstance(estimate, str | Path) else estimate
     chosen = opened(study, variant or (fit and fit.variant) or None, None, seed, grid=grid)
     chosen = (fit.applied_to(chosen) if fit else chosen).with_parameters(parameters or {})
-    with Progress(progress) as display:
-        wanted = [names] if isinstance(names, str) else names
-        return paper.run(chosen, wanted, device, display, bool(fit and fit.synthetic))
+    wanted = paper.chosen(chosen, [names] if isinstance(names, str) else names)
+    if not wanted:
+        raise InputError(
+            f"{chosen.name} has no built-in experiments. Try `firmfit counterfactual`."
+        )
+    given = {"training_points": training_points, "draws": draws}
+    sizes = {name: size for name, size in given.items() if size is not None}
+    with (
+        output_folder(out) as to,
+        runner(workers, scheduler) as pool,
+        Progress(progress) as display,
+    ):
+        bench = paper.Bench(chosen, device, [], pool, display, sizes, to)
+        result = paper.run(bench, wanted, bool(fit and fit.synthetic), strict=bool(names))
+        if to:
+            from firmfit.report import write_experiments
+
+            write_experiments(chosen, result, to)
+    return result
 
 
 def counterfactual(

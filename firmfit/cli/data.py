@@ -154,9 +154,8 @@ def moments(
     study: o.Study,
     covariance: o.Covariance = "bootstrap",
     draws: o.Draws = 1000,
-    allow_missing: Annotated[
-        bool, Option("--allow-missing", help="Compute what the loaded items allow.")
-    ] = False,
+    allow_missing: o.AllowMissing = False,
+    stata: o.Stata = False,
     variant: o.Variant = None,
     option: o.Options = None,
     target: o.Targets = None,
@@ -181,7 +180,8 @@ def moments(
             weights=weights,
             seed=seed,
             out=to,
+            stata=stata,
         ),
         as_json,
-        [to / "moments.json"],
+        [to / "moments.json", *[to / "sample.dta"] * stata],
     )

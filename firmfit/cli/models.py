@@ -57,16 +57,12 @@ def estimate(
     covariance: o.Covariance = "bootstrap",
     draws: o.Draws = 1000,
     grid: o.Grid = None,
-    method: Annotated[
-        str | None, Option(metavar="tiktak|multistart|annealing|surrogate", help="Global search.")
-    ] = None,
-    local: Annotated[
-        str | None, Option(metavar="least-squares|nelder-mead|subplex", help="Local step.")
-    ] = None,
-    points: Annotated[Count, Option(metavar="N", help="Halton points to screen.")] = None,
-    restarts: Annotated[Count, Option(metavar="N", help="The most local searches.")] = None,
-    batch: Annotated[Count, Option(metavar="N", help="Restarts that run side by side.")] = None,
-    max_evaluations: Annotated[Count, Option(metavar="N", help="For each local search.")] = None,
+    method: o.Method = None,
+    local: o.Local = None,
+    points: o.Points = None,
+    restarts: o.Restarts = None,
+    batch: o.Batch = None,
+    max_evaluations: o.MaxEvaluations = None,
     data: o.Data = Path("data"),
     out: o.Out = None,
     seed: o.Seed = 0,
@@ -76,8 +72,6 @@ def estimate(
     as_json: o.Json = False,
 ) -> None:
     """Estimate a study's model by SMM. A run that was stopped goes on when you repeat it."""
-    search = {"method": method, "local": local, "points": points, "restarts": restarts}
-    search |= {"batch": batch, "max_evaluations": max_evaluations}
     to = o.folder(out, study, variant, published)
     o.run(
         lambda: firmfit.estimate(
@@ -91,7 +85,7 @@ def estimate(
             targets=target or None,
             weights=weights,
             grid=grid,
-            search={name: value for name, value in search.items() if value is not None},
+            search=o.search(method, local, points, restarts, batch, max_evaluations),
             covariance=covariance,
             draws=draws,
             seed=seed,
@@ -116,11 +110,19 @@ def experiments(
     values: o.Values = None,
     grid: o.Grid = None,
     variant: o.Variant = None,
+    training_points: Annotated[
+        Count, Option(metavar="N", help="For the misspecification study's surrogate.")
+    ] = None,
+    draws: Annotated[Count, Option(metavar="N", help="Misspecified economies in it.")] = None,
+    out: o.Out = None,
     seed: o.Seed = 0,
     device: o.Device = "cpu",
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
     """Run a paper's experiments, and show its tables beside ours."""
+    to = o.folder(out, study, variant)
     o.run(
         lambda: firmfit.experiments(
             study,
@@ -129,11 +131,17 @@ def experiments(
             variant=variant,
             parameters=o.settings("--set", values),
             grid=grid,
+            training_points=training_points,
+            draws=draws,
             seed=seed,
             device=device,
+            workers=workers,
+            scheduler=scheduler,
+            out=to,
             progress=True,
         ),
         as_json,
+        [to / "experiments.html"],
     )
 
 

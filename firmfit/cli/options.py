@@ -36,6 +36,18 @@ Grid = Annotated[str | None, Option(metavar="fast|paper|fine", help="[default: f
 Covariance = Annotated[str, Option(metavar="bootstrap|influence", help="Both cluster by firm.")]
 Draws = Annotated[int, Option(metavar="N", help="Bootstrap draws.")]
 Published = Annotated[bool, Option("--published", help="Use the paper's printed moments.")]
+AllowMissing = Annotated[bool, Option("--allow-missing", help="Compute what the items allow.")]
+Stata = Annotated[bool, Option("--stata", help="Also write the sample as sample.dta.")]
+Method = Annotated[
+    str | None, Option(metavar="tiktak|multistart|annealing|surrogate", help="Global search.")
+]
+Local = Annotated[
+    str | None, Option(metavar="least-squares|nelder-mead|subplex", help="Local step.")
+]
+Points = Annotated[int | None, Option(metavar="N", help="Halton points to screen.")]
+Restarts = Annotated[int | None, Option(metavar="N", help="The most local searches.")]
+Batch = Annotated[int | None, Option(metavar="N", help="Restarts that run side by side.")]
+MaxEvaluations = Annotated[int | None, Option(metavar="N", help="For each local search.")]
 Weights = Annotated[
     str | None,
     Option(
@@ -72,6 +84,12 @@ def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
         bounds = flag == "--set" and ":" in text
         found[name] = [_typed(end) for end in text.split(":")] if bounds else _typed(text)
     return found
+
+
+def search(*chosen: str | int | None) -> dict[str, Any]:
+    """The search's settings that were given, from its six options in their usual order."""
+    names = ("method", "local", "points", "restarts", "batch", "max_evaluations")
+    return {name: value for name, value in zip(names, chosen, strict=True) if value is not None}
 
 
 def _typed(text: str) -> Any:

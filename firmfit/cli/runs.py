@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option, Typer
+from typer import Argument, Option, Typer
 
 import firmfit
 from firmfit.cli import options as o
@@ -23,7 +23,7 @@ def demo(
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
-    """Make a synthetic extract from known parameters, load it, and estimate them back."""
+    """Make a synthetic extract from known parameters, estimate them back, and report."""
     o.run(
         lambda: firmfit.demo(
             data=data,
@@ -35,5 +35,85 @@ def demo(
             progress=True,
         ),
         as_json,
-        [out / "estimate.json"],
+        [out / "report.html"],
+    )
+
+
+@app.command()
+def replicate(
+    study: o.Study,
+    paths: Annotated[
+        list[Path] | None,
+        Argument(metavar="[PATH]...", help="Raw files or folders.  [default: what is loaded]"),
+    ] = None,
+    published: o.Published = False,
+    firm: Annotated[str, Option(metavar="COL", help="A panel's firm column.")] = "firm",
+    year: Annotated[str, Option(metavar="COL", help="A panel's year column.")] = "year",
+    series: Annotated[
+        list[str] | None, Option(metavar="NAME=PATH", help="A deflator or price index to load.")
+    ] = None,
+    experiment: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Run only these experiments.")
+    ] = None,
+    no_experiments: Annotated[bool, Option("--no-experiments", help="Run none.")] = False,
+    misspecification: Annotated[
+        bool, Option("--misspecification", help="Add catherine2022's slow study of it.")
+    ] = False,
+    stata: o.Stata = False,
+    parameters: o.Parameters = None,
+    variant: o.Variant = None,
+    option: o.Options = None,
+    target: o.Targets = None,
+    weights: o.Weights = None,
+    covariance: o.Covariance = "bootstrap",
+    draws: o.Draws = 1000,
+    allow_missing: o.AllowMissing = False,
+    grid: o.Grid = None,
+    method: o.Method = None,
+    local: o.Local = None,
+    points: o.Points = None,
+    restarts: o.Restarts = None,
+    batch: o.Batch = None,
+    max_evaluations: o.MaxEvaluations = None,
+    data: o.Data = Path("data"),
+    out: o.Out = None,
+    seed: o.Seed = 0,
+    device: o.Device = "cpu",
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Go from raw files, or a paper's printed moments, to a full report."""
+    to = o.folder(out, study, variant, published)
+    o.run(
+        lambda: firmfit.replicate(
+            study,
+            paths or (),
+            out=to,
+            data=data,
+            published=published,
+            firm=firm,
+            year=year,
+            series={name: str(path) for name, path in o.settings("--series", series).items()},
+            variant=variant,
+            options=o.settings("--option", option),
+            parameters=o.settings("--set", parameters),
+            targets=target or None,
+            weights=weights,
+            grid=grid,
+            search=o.search(method, local, points, restarts, batch, max_evaluations),
+            covariance=covariance,
+            draws=draws,
+            allow_missing=allow_missing,
+            experiments=[] if no_experiments else experiment or None,
+            misspecification=misspecification,
+            stata=stata,
+            seed=seed,
+            device=device,
+            workers=workers,
+            scheduler=scheduler,
+            progress=True,
+        ),
+        as_json,
+        [to / "report.html"],
     )

@@ -131,6 +131,18 @@ class Fit(Result):
         note = "Percent change in each model moment per percent of each parameter."
         return Table("Elasticities", ("Moment", *self.parameters), rows, note)
 
+    def relative_sensitivity(self) -> Matrix:
+        """Percent by which an estimate moves when a data moment moves by one percent."""
+        return {
+            name: {
+                moment: slope * abs(self.moments[moment].data / parameter.value)
+                if slope is not None and parameter.value
+                else None
+                for moment, slope in self.sensitivity[name].items()
+            }
+            for name, parameter in self.parameters.items()
+        }
+
     def standardised_sensitivity(self) -> Matrix:
         """Standard errors by which an estimate moves when a data moment moves by one of its own."""
         return {

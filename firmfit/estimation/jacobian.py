@@ -110,5 +110,7 @@ def _polynomial(offsets: np.ndarray, outputs: np.ndarray, window: float) -> Colu
 
     quadratic, cubic = fitted(2), fitted(3 if len(offsets) >= 9 else 2)
     bends = cubic[2] < quadratic[2] / 2
-    slope, noise, roughness = (np.where(bends, *pair) for pair in zip(cubic, quadratic, strict=True))
+    slope, noise, roughness = (
+        np.where(bends, *pair) for pair in zip(cubic, quadratic, strict=True)
+    )
     return Column(slope, window, {}, noise, roughness)

@@ -1,1 +1,24 @@
-"""What the user sees."""
+"""The report: one HTML page, with each table as LaTeX and CSV and each figure as PDF."""
+
+from pathlib import Path
+
+from firmfit.report import outline
+from firmfit.report.page import Page, write_page
+from firmfit.report.provenance import Provenance
+from firmfit.studies.experiments import Experiments
+from firmfit.studies.replication import Replication
+from firmfit.studies.study import Study
+
+__all__ = ["Provenance", "write_experiments", "write_report"]
+
+
+def write_report(result: Replication, provenance: Provenance, out: Path) -> Path:
+    sections = outline.of_replication(result, provenance)
+    page = Page(result.study.title, result.heading(), result.synthetic, result.warnings, sections)
+    return write_page(page, out / "report.html", out)
+
+
+def write_experiments(study: Study, result: Experiments, out: Path) -> Path:
+    sections = [outline.of_experiments(study, result, "these values"), outline.names(study)]
+    page = Page(study.title, result.heading(), result.synthetic, [], sections)
+    return write_page(page, out / "experiments.html", out / "experiments")

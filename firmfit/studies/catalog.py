@@ -1,6 +1,7 @@
 """The built-in studies. Each has a package here whose `study` module has VARIANTS and study()."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -25,4 +26,4 @@ def built_in(
         raise unknown("variant", variant, known, paper)
     module = import_module(f"firmfit.studies.{paper}.study")
     study: Study = module.study(variant or known[0], dict(options or {}))
-    return study
+    return replace(study, glossary=import_module(f"firmfit.studies.{paper}.glossary").GLOSSARY)

@@ -141,26 +141,24 @@ class DataMoments(Result):
         write_document(Path(path), "moments", VERSION, self.to_dict())
 
     @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "DataMoments":
+        weights, moments = stored["weights"]["matrix"], stored["moments"].items()
+        return cls(
+            measured=_measured(stored),
+            definitions={name: m["definition"] for name, m in moments},
+            published={n: m["published"] for n, m in moments if m["published"] is not None},
+            targets=stored["weights"]["names"],
+            weights=None if weights is None else np.array(weights),
+            attrition=tuple(Step(**step) for step in stored["attrition"]),
+            analyses=Analyses([Table(**t) for t in stored["tables"]], values=stored["analyses"]),
+            **{key: stored[key] for key in _STORED_AS_IS},
+        )
+
+    @classmethod
     def read(cls, path: str | Path) -> "DataMoments":
         stored = read_document(Path(path), "moments", VERSION)
         try:
-            weights = stored["weights"]["matrix"]
-            return cls(
-                measured=_measured(stored),
-                definitions={name: m["definition"] for name, m in stored["moments"].items()},
-                published={
-                    n: m["published"]
-                    for n, m in stored["moments"].items()
-                    if m["published"] is not None
-                },
-                targets=stored["weights"]["names"],
-                weights=None if weights is None else np.array(weights),
-                attrition=tuple(Step(**step) for step in stored["attrition"]),
-                analyses=Analyses(
-                    [Table(**t) for t in stored["tables"]], values=stored["analyses"]
-                ),
-                **{key: stored[key] for key in _STORED_AS_IS},
-            )
+            return cls.from_dict(stored)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             what = f"It lacks {error}" if isinstance(error, KeyError) else str(error)
             raise InputError(

@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from firmfit.errors import InputError
 from firmfit.estimation import smm
 from firmfit.estimation.fit import Fit
@@ -114,18 +116,11 @@ def estimate(
     with device.using(where):
         study = for_data(study, data)
     observed = _observed(study, data)
-    targets = {name: observed[name] for name in study.targets}
+    targets, scheme, weights = targets_and_weights(study, data)
     covariance = data.measured.covariance_of(study.targets) if data else None
-    scheme = study.weights if study.weights is not None else "optimal" if data else "relative"
     function = MomentFunction.of(study, study.targets, where)
     problem = smm.Problem(
-        function,
-        study.bounds,
-        targets,
-        weight_matrix(scheme, targets, covariance),
-        scheme if isinstance(scheme, str) else "given",
-        covariance,
-        function.noise,
+        function, study.bounds, targets, weights, scheme, covariance, function.noise
     )
     seed = study.simulation.seed
     journal = None if out is None else (out, function.identity())
@@ -166,6 +161,18 @@ def estimate(
         },
         inputs=data.inputs if data else {},
     )
+
+
+def targets_and_weights(
+    study: Study, data: DataMoments | None
+) -> tuple[dict[str, float], str, np.ndarray]:
+    """The targets' values, the name of the weights, and their matrix."""
+    observed = _observed(study, data)
+    targets = {name: observed[name] for name in study.targets}
+    covariance = data.measured.covariance_of(study.targets) if data else None
+    scheme = study.weights if study.weights is not None else "optimal" if data else "relative"
+    name = scheme if isinstance(scheme, str) else "given"
+    return targets, name, weight_matrix(scheme, targets, covariance)
 
 
 def _observed(study: Study, data: DataMoments | None) -> Mapping[str, float]:

@@ -90,7 +90,10 @@ class MomentFunction:
         return replace(self, names=names, definitions=definitions)
 
     def __call__(self, free: Mapping[str, float]) -> list[float]:
-        outcome = self.economy(free)
+        return self.targeted(self.economy(free))
+
+    def targeted(self, outcome: Outcome) -> list[float]:
+        """The moments in order, or a ModelError if they are of no use to a search."""
         if crowded := crowded_edges(outcome, PILE_UP):
             raise ModelError(crowded[0], "firms pile up on a grid's edge")
         found = self.measure(outcome)
@@ -102,11 +105,14 @@ class MomentFunction:
         return np.asarray(self.measure(self.economy(free), noise=True).noise)
 
 
+def edge_mass(outcome: Outcome) -> dict[str, float]:
+    return outcome.firms.edge_mass() if isinstance(outcome, Economy) else {}
+
+
 def crowded_edges(outcome: Outcome, threshold: float) -> list[str]:
-    masses = outcome.firms.edge_mass() if isinstance(outcome, Economy) else {}
     return [
         f"{mass:.1%} of firms sit at the grid's {edge}, so the grid holds them back. Widen it."
-        for edge, mass in masses.items()
+        for edge, mass in edge_mass(outcome).items()
         if mass > threshold
     ]
 

@@ -24,6 +24,7 @@ class Data:
     """The empirical half of a study. `sample` takes the data folder and allow_missing.
 
     first_step: parameters that are estimated from the sample before the SMM.
+    where, variables: the SQL that a study file adds.
     """
 
     source: str
@@ -33,6 +34,8 @@ class Data:
     first_step: Callable[[Analyses], Figures] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     items: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    where: object = None
+    variables: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, module: ModuleType, source: str, options: Mapping[str, Any]) -> "Data":
@@ -70,6 +73,7 @@ class Study:
     model_moments: the definitions that the model's firms get, which may add to the data's.
     prices: at which a solve is timed, where the model has an equilibrium loop.
     caveats: what every result of this study must say.
+    glossary: what each parameter, variable and aggregate means, for the report.
     chosen: the parameters that the user set, which no first step overrides.
     """
 
@@ -90,6 +94,7 @@ class Study:
     weights: Weights | None = None
     search: Search = field(default_factory=Search)
     simulation: Simulation = field(default_factory=Simulation)
+    glossary: Mapping[str, str] = field(default_factory=dict)
     chosen: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:

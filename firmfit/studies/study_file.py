@@ -28,6 +28,7 @@ _TABLES: dict[str, tuple[str, ...] | None] = {
     "model_moments": None,
     "parameters": None,
     "published": None,
+    "glossary": None,
     "estimation": ("targets", "weights", "grid", *_SEARCH),
     "simulation": ("firm_years", "years", "exact"),
 }
@@ -118,8 +119,12 @@ def _build(
         study,
         name=path.stem,
         title=content.get("title", study.title or path.stem),
-        data=data,
+        data=replace(data, where=table["sample"].get("where"), variables=table["variables"]),
         printed=printed,
+        glossary={
+            **study.glossary,
+            **{name: str(text) for name, text in table["glossary"].items()},
+        },
         model_moments={**study.model_moments, **moments, **on_model},
         targets=estimation.get("targets", study.targets or list(table["published"])),
         weights=estimation.get("weights"),

@@ -47,6 +47,7 @@ TABLE_V = {
     ("depreciation", "assets"): (0.183, 0.138),
     ("all", "assets"): (0.243, 0.042),
 }
+LOSSES = {"tfp_loss": 0.014, "output_loss": 0.071}
 _ESTIMATES = {"rho": 0.851, "sigma": 0.131, "s": 0.25, "c": 0.004, "e": 0.091}
 _REAL_ESTATE = 0.09  # the published h is not known; this one gives the data's real-estate share
 _CAVEAT = (
@@ -67,8 +68,7 @@ def study(variant: str, options: dict[str, Any]) -> Study:
     row = TABLE_V.get((data.options["definition"], data.options["weighting"]), ())
     printed = Printed(data=COMMON_TARGETS | dict(zip((LEVERAGE, SLOPE), row, strict=False)))
     if row == TABLE_V["standard", "equal"] and "leverage" not in parts:
-        losses = {"tfp_loss": 0.014, "output_loss": 0.071}
-        printed = replace(printed, parameters=_ESTIMATES, aggregates=losses)
+        printed = replace(printed, parameters=_ESTIMATES, aggregates=LOSSES)
     return Study(
         name="catherine2022",
         title="Catherine, Chaney, Huang, Sraer and Thesmar (2022): collateral constraints",

@@ -60,7 +60,28 @@ BASELINE = Printed(
 )
 MODEL_2 = Printed(
     data=BASELINE.data,
+    model={
+        "sd_growth_1y": 0.340,
+        "sd_growth_5y": 0.806,
+        "sd_investment": 0.556,
+        "mean_equity_issuance": 0.067,
+        "sd_leverage": 0.300,
+        "investment_debt_slope": -9.5,
+        "mean_leverage": 0.091,
+        "mean_investment": 0.309,
+        "autocorr_investment": 0.015,
+        "sd_equity_issuance": 0.219,
+    },
     parameters={"rho": 0.835, "sigma": 0.076, "psi0": 0.008, "eta1": 0.008, "s": 0.349},
+    errors={"rho": 0.0011, "sigma": 0.0008, "psi0": 0.0046, "s": 0.0031},
+    aggregates={
+        "wage": 0.949,
+        "capital": 0.706,
+        "labor": 0.312,
+        "output": 0.493,
+        "tfp": 1.082,
+        "tfp_loss": 0.03431,
+    },
 )
 
 

@@ -1,0 +1,204 @@
+"""Draws figures, as an image for the page and as PDF."""
+
+import base64
+import io
+import logging
+import textwrap
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import cycle
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as Canvas
+
+from firmfit.studies.estimating import Estimate
+from firmfit.tables import Figure, Plot
+
+_WIDTH = 8.6  # inches
+# Okabe and Ito's colours, with a marker each, so that curves differ in grey too.
+_BLUE, _RED, _GREY = "#0072b2", "#d55e00", "#555555"
+_CURVES = ((_BLUE, "o"), (_RED, "s"), ("#009e73", "^"), ("#cc79a7", "D"), ("#e69f00", "v"))
+_CJK_FONTS = ("Noto Sans CJK SC", "Microsoft YaHei", "PingFang SC", "SimHei", "WenQuanYi Zen Hei")
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # a user's dollar signs stay dollar signs
+    "font.size": 8.5,
+    "axes.titlesize": 8.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 7.5,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "firmfit",
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    note: str
+    draw: Callable[[Canvas], object]
+
+
+@dataclass(frozen=True)
+class Drawn:
+    image: str
+    pdf: bytes
+    lacks_glyphs: bool
+
+
+def render(chart: Chart, label: str) -> Drawn:
+    with mpl.rc_context(), warnings.catch_warnings(record=True) as caught:
+        mpl.rcdefaults()
+        mpl.rcParams.update(_STYLE | {"font.family": _fonts()})
+        warnings.filterwarnings("always", "Glyph")
+        canvas, pdf, svg = Canvas(layout="constrained"), io.BytesIO(), io.BytesIO()
+        chart.draw(canvas)
+        if label:
+            canvas.suptitle(label, x=0.995, ha="right", size=7, color=_RED)
+        canvas.savefig(pdf, format="pdf", metadata={"Title": chart.title, "CreationDate": None})
+        lacking = any("Glyph" in str(warning.message) for warning in caught)
+        # Outlines look the same everywhere. Where a glyph is missing, the browser may have it.
+        mpl.rcParams["svg.fonttype"] = "none" if lacking else "path"
+        canvas.set_layout_engine("none")
+        canvas.savefig(svg, format="svg", metadata={"Date": None})
+    image = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    return Drawn(image, pdf.getvalue(), lacking)
+
+
+@cache
+def _fonts() -> list[str]:
+    logging.getLogger("fontTools").setLevel(logging.ERROR)
+    installed = set(font_manager.get_font_names())
+    return ["DejaVu Sans", *(name for name in _CJK_FONTS if name in installed)]
+
+
+def _wrapped(text: str, width: int) -> str:
+    """Long names break after an underscore."""
+    lines = textwrap.wrap(
+        text.replace("_", "_\t"), width, expand_tabs=False, replace_whitespace=False
+    )
+    return "\n".join(line.replace("\t", "") for line in lines)
+
+
+def panels(figure: Figure) -> Chart:
+    count = len(figure.plots)
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 and count != 8 else 4
+    rows = -(-count // columns)
+
+    def draw(canvas: Canvas) -> None:
+        canvas.set_size_inches(_WIDTH if count > 1 else 5.5, rows * (2.7 if rows == 1 else 2.05))
+        for number, plot in enumerate(figure.plots, start=1):
+            _plot(canvas.add_subplot(rows, columns, number), plot, 104 // columns)
+        legends = {tuple(plot.curves) for plot in figure.plots}
+        for axes, plot in zip(canvas.axes, figure.plots, strict=True):
+            if len(plot.curves) > 1:
+                entries = axes.lines[: len(plot.curves)], list(plot.curves)
+                if len(legends) == 1:
+                    canvas.legend(*entries, loc="outside lower center", ncols=4)
+                    break
+                axes.legend(*entries)
+
+    return Chart(figure.title, figure.note, draw)
+
+
+def _plot(axes: Axes, plot: Plot, width: int) -> None:
+    x = np.array(plot.x, dtype=float)
+    if plot.log_x:
+        axes.set_xscale("log")
+        wide = x.max() > 300 * x.min()
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if wide else (1, 3), numticks=6))
+        axes.xaxis.set_major_formatter(lambda value, _: f"{value:,g}")
+        axes.xaxis.set_minor_locator(ticker.NullLocator())
+    else:
+        axes.locator_params(axis="x", nbins=4)
+    for curve, (colour, marker) in zip(plot.curves.values(), cycle(_CURVES), strict=False):
+        y = np.array(curve, dtype=float)
+        if plot.bars:
+            axes.stairs(y, _edges(x, plot.log_x), fill=True, color=colour, alpha=0.8)
+        else:
+            axes.plot(x, y, color=colour, marker=marker, markersize=2.6, linewidth=1.1)
+    if plot.at is not None and np.isfinite(plot.at):
+        axes.axvline(plot.at, color=_GREY, linestyle=":", linewidth=1)
+    if plot.target is not None:
+        axes.axhline(plot.target, color=_RED, linestyle="--", linewidth=1)
+    if all(value is None for curve in plot.curves.values() for value in curve):
+        axes.text(0.5, 0.6, "not defined here", ha="center", transform=axes.transAxes)
+    # Rounding error must not fill the panel as if it were a curve.
+    low, high = axes.get_ylim()
+    if high - low < (least := max(1e-4 * abs(high), 1e-9)):
+        axes.set_ylim(low - 100 * least, high + 100 * least)
+    axes.locator_params(axis="y", nbins=5)
+    axes.set_title(_wrapped(plot.title, width))
+    axes.set_xlabel(_wrapped(plot.x_label, width))
+    axes.set_ylabel(_wrapped(plot.y_label, 26))
+
+
+def _edges(middles: np.ndarray, in_logs: bool) -> np.ndarray:
+    even = np.log(middles) if in_logs else middles
+    edges = np.append(even, 2 * even[-1] - even[-2]) - (even[1] - even[0]) / 2
+    return np.exp(edges) if in_logs else edges
+
+
+def fit(estimate: Estimate) -> Chart:
+    """Moments differ in units, so each has a scale of its own."""
+    have_errors = estimate.source != "published"
+    interval = "Data, with its 95% interval" if have_errors else "Printed data, ± 10%"
+    columns = min(3, len(estimate.moments))
+    rows = -(-len(estimate.moments) // columns)
+
+    def draw(canvas: Canvas) -> None:
+        canvas.set_size_inches(_WIDTH, 0.55 + 0.95 * rows)
+        for number, (name, moment) in enumerate(estimate.moments.items(), start=1):
+            axes = canvas.add_subplot(rows, columns, number)
+            reach = 0.1 * abs(moment.data) if moment.se is None else 1.96 * moment.se
+            data = axes.errorbar(moment.data, 1, xerr=reach, fmt="o", color=_BLUE, capsize=3, ms=4)
+            [model] = axes.plot(moment.model, 0, "D", color=_RED, ms=4.5)
+            axes.set(title=_wrapped(name, 104 // columns), ylim=(-0.7, 1.7), yticks=[])
+            axes.margins(x=0.12)
+            axes.locator_params(axis="x", nbins=4)
+            axes.spines.left.set_visible(False)
+        canvas.legend([data, model], [interval, "Model"], loc="outside lower center", ncols=2)
+
+    return Chart("The fit of each targeted moment", "Each moment has its own scale.", draw)
+
+
+def sensitivity(estimate: Estimate) -> Chart | None:
+    """None if no parameter is identified."""
+    if estimate.source == "published":
+        matrix = estimate.relative_sensitivity()
+        note = "The percent by which each estimate moves when a data moment rises by 1%"
+    else:
+        matrix = estimate.standardised_sensitivity()
+        note = (
+            "The standard errors by which each estimate moves when a data moment rises by one of "
+            "its own"
+        )
+    values = np.array([list(row.values()) for row in matrix.values()], dtype=float).T
+    if np.isnan(values).all():
+        return None
+    limit = float(np.nanquantile(np.abs(values), 0.95)) or 1.0
+
+    def draw(canvas: Canvas) -> None:
+        canvas.set_size_inches(min(_WIDTH, 2.8 + 0.8 * len(matrix)), 0.8 + 0.33 * len(values))
+        axes = canvas.add_subplot()
+        axes.pcolormesh(values, cmap="RdBu", vmin=-1.6 * limit, vmax=1.6 * limit)
+        for (row, column), value in np.ndenumerate(values):
+            text = "-" if np.isnan(value) else f"{value:,.{2 if abs(value) < 100 else 0}f}"
+            colour = "white" if abs(value) > 0.9 * limit else "black"
+            axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
+        axes.set_xticks(np.arange(len(matrix)) + 0.5, [_wrapped(name, 10) for name in matrix])
+        axes.set_yticks(np.arange(len(values)) + 0.5, [_wrapped(n, 34) for n in estimate.moments])
+        axes.invert_yaxis()
+        axes.tick_params(length=0, labeltop=True, labelbottom=False)
+        axes.spines[:].set_visible(False)
+
+    note += " (Andrews, Gentzkow and Shapiro 2017). Blue is up and red is down."
+    note += " A dash marks a parameter that is not pinned down." * bool(np.isnan(values).any())
+    return Chart("Sensitivity of the estimates to the moments", note, draw)

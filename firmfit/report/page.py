@@ -1,0 +1,128 @@
+"""Lays a report out as one HTML file, and writes its tables and figures beside it."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from firmfit.errors import InputError
+from firmfit.files import read_document, replacing, write_document
+from firmfit.report import charts, latex
+from firmfit.report.charts import Chart
+from firmfit.report.spreadsheet import as_csv
+from firmfit.tables import Figure, Table, format_cell
+
+SYNTHETIC = "SYNTHETIC DATA: these figures describe no real firm."
+_LIST_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Command:
+    text: str
+
+
+Item = str | Command | Table | Figure | Chart
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    items: Sequence[Item]
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    synthetic: bool
+    warnings: Sequence[str]
+    sections: Sequence[Section]
+
+
+def write_page(page: Page, path: Path, folder: Path) -> Path:
+    """Tables and figures go to `folder`/tables and `folder`/figures."""
+    exhibits = _Exhibits(SYNTHETIC if page.synthetic else "")
+    sections = [
+        {
+            "title": section.title,
+            "warnings": list(dict.fromkeys(section.warnings)),
+            "blocks": [exhibits.block(item) for item in section.items],
+        }
+        for section in page.sections
+        if section.items
+    ]
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    warnings = list(dict.fromkeys([*page.warnings, *exhibits.warnings]))
+    html = template.render(page=page, label=exhibits.label, warnings=warnings, sections=sections)
+    tables = [Path(name).name for name in exhibits.files if name.endswith(".tex")]
+    exhibits.files["tables/all.tex"] = latex.document(tables).encode()
+    _replace_files(folder, exhibits.files)
+    _write(path, html.encode())
+    return path
+
+
+class _Exhibits:
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.files: dict[str, bytes] = {}
+        self.warnings: list[str] = []
+
+    def block(self, item: Item) -> dict[str, Any]:
+        if isinstance(item, str):
+            return {"kind": "text", "text": item}
+        if isinstance(item, Command):
+            return {"kind": "command", "text": item.text}
+        if isinstance(item, Table):
+            return self._table(item)
+        chart = charts.panels(item) if isinstance(item, Figure) else item
+        name, drawn = self._name("figures", chart.title, "pdf"), charts.render(chart, self.label)
+        self.files[f"{name}.pdf"] = drawn.pdf
+        if drawn.lacks_glyphs:
+            self.warnings.append(
+                "No installed font has all the characters of the figures' labels, so their PDF "
+                "files show boxes there. Install one, such as Noto Sans CJK."
+            )
+        return {"kind": "figure", "chart": chart, "image": drawn.image, "file": name}
+
+    def _table(self, table: Table) -> dict[str, Any]:
+        name = self._name("tables", table.title, "csv")
+        labelled = replace(table, note=f"{self.label} {table.note}".strip())
+        self.files[f"{name}.tex"] = latex.table(labelled).encode()
+        self.files[f"{name}.csv"] = as_csv(table, synthetic=bool(self.label))
+        return {
+            "kind": "table",
+            "table": table,
+            "numeric": [table.is_numeric(column) for column in range(len(table.columns))],
+            "rows": [[format_cell(cell) for cell in row] for row in table.rows],
+            "file": name,
+        }
+
+    def _name(self, kind: str, title: str, suffix: str) -> str:
+        slug = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("'", ""))[:70].strip("-") or kind
+        names = (f"{kind}/{slug}{f'-{n}' * (n > 1)}" for n in range(1, len(self.files) + 3))
+        return next(n for n in names if f"{n}.{suffix}" not in self.files and n != "tables/all")
+
+
+def _replace_files(folder: Path, contents: dict[str, bytes]) -> None:
+    """An earlier report's tables must not pass for this one's, and the user's own files stay."""
+    listing, earlier = folder / "stages" / "files.json", []
+    with suppress(InputError):
+        earlier = read_document(listing, "files", _LIST_VERSION).get("files", [])
+    for name, content in contents.items():
+        _write(folder / name, content)
+    for name in earlier:
+        if name not in contents and re.fullmatch(r"(tables|figures)/[a-z0-9-]+\.\w+", str(name)):
+            (folder / name).unlink(missing_ok=True)
+    write_document(listing, "files", _LIST_VERSION, {"files": list(contents)})
+
+
+def _write(path: Path, content: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
