@@ -81,7 +81,7 @@ def test_entrants_join_the_distribution_and_the_simulation(gpu):
 
 
 def test_results_repeat_to_the_last_bit(gpu):
-    first, _, again = (solved("catherine2022", "cuda", {"s": s}) for s in (0.2, 0.3, 0.2))
+    first, _, again = (solved("lei2023", "cuda", {"s": s}) for s in (0.2, 0.3, 0.2))
     assert first.moments == again.moments
     assert first.economy.mass.tobytes() == again.economy.mass.tobytes()
 

@@ -38,9 +38,9 @@ def fusing(ptx):
     return {e.split("(")[0] for e in entries if re.search(r"\bfma\.|\bmul(\.ftz)?\.f(32|64)", e)}
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_120"])
-def test_every_kernel_compiles_to_a_cubin(launch, architecture):
-    cubin, ptx = compiled(launch.source(), *launch.OPTIONS, f"-arch={architecture}")
+def test_every_kernel_compiles_to_a_cubin(launch):
+    """For the oldest GPUs that CUDA 13 supports, which have the fewest features."""
+    cubin, ptx = compiled(launch.source(), *launch.OPTIONS, "-arch=sm_75")
     assert cubin.startswith(b"\x7fELF")
     assert set(re.findall(r"\.entry (\w+)", ptx)) == launch.signatures().keys()
     for name in launch.signatures():

@@ -27,16 +27,16 @@ def _problems() -> Iterator[tuple[str, FirmProblem | TwoAssetProblem | FrontierP
     yield "kinked", FirmProblem(shocks, profit, cost(k), 0.9, debt, True, 0.1, 0.01)
     revenue = z * k**0.35 * h**0.25
     yield "two-asset", TwoAssetProblem(shocks, revenue, cost(k), cost(h), 0.9, limit=0.6 * revenue)
-    outlay = np.linspace(0, 0.4, 9)[:, None]
+    invested, cash = np.linspace(0, 0.4, 19)[:, None], np.linspace(0, 0.6, 7)
+    resources, growth = 0.5 * z[..., 0] - 0.38 + 1.09 * cash, 0.8 + 0.25 * invested**0.5
     payout = Payout(fixed=0.01, linear=0.1, quadratic=0.2, tax=0.2, tax_rise=3.0)
-    cash = np.linspace(0, 0.6, 7)
-    resources, growth = 0.3 * z[..., 0] - 0.15 + 1.08 * cash, 0.8 + 0.4 * outlay**0.5
-    yield "frontier", FrontierProblem(shocks, resources, outlay + cash, 0.9, payout, growth)
+    outlay = invested + growth * cash
+    yield "frontier", FrontierProblem(shocks, resources, outlay, 0.9, payout, growth)
 
 
 def results() -> dict[str, np.ndarray]:
     """What the current device finds. Between them, these use every kernel."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, problem in _problems():
         firms = problem.solve()
         found |= {
