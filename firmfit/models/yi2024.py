@@ -16,7 +16,7 @@ from firmfit.models.engine.two_assets import TwoAssetProblem
 class Grid:
     """below, above: the shares that it spans of a frictionless firm's range of log capital.
 
-    banded: leave out the mixes of the two assets that are far from the frictionless one.
+    band: the lowest and highest h/k that it keeps, over the frictionless h/k.
     """
 
     shock_points: int
@@ -24,17 +24,16 @@ class Grid:
     steps_h: int
     below: float = 1.0
     above: float = 1.0
-    banded: bool = False
+    band: tuple[float, float] = (0.0, inf)
 
 
 GRIDS = {
-    "fast": Grid(11, 1, 1, below=0.41, above=0.76, banded=True),
+    "fast": Grid(11, 1, 1, below=0.41, above=0.76, band=(0.45, 30.0)),
     "paper": Grid(11, 1, 1, below=0.59, above=0.86),  # k from 3 to 400,000 at Table 2's values
     "fine": Grid(21, 2, 1),
 }
 # Lumpy firms stray from frictionless ones even without shocks, by about this much in logs.
 _STRAY_BELOW, _STRAY_ABOVE = 3.5, 1.5
-_BAND = (0.45, 30.0)  # of h/k, over its frictionless value
 _NEGLIGIBLE = 5e-4  # the share of firms that may touch a border of the fast grid
 _MOST_STATES = 10_000_000
 QUINTILES = range(1, 6)
@@ -145,7 +144,8 @@ class Model:
         revenue = self.revenue(z, k, h)
         collateral = self.phi_k * (1 - self.delta_k) * k
         collateral = collateral + self.phi_h * self.p_h * (1 - self.delta_h) * h
-        kept = self._in_band(h / k) if grid.banded else True
+        mix = h / k / self.frictionless_h_k
+        kept = (mix > grid.band[0]) & (mix < grid.band[1])
         return TwoAssetProblem(
             shocks=shock,
             resources=revenue,
@@ -167,7 +167,7 @@ class Model:
             return np.zeros(economy.mass.size, dtype=bool)
         grid = GRIDS[self.grid]
         if self.grid == "fast":  # freed firms may go where it leaves out
-            grid = replace(grid, below=1.0, above=1.0, banded=False)
+            grid = Grid(grid.shock_points, grid.steps_k, grid.steps_h)
         shock, other, estate = self.axes(grid)
         free = replace(self, phi_k=inf).problem(grid).solve().value
         z = firms.today(np.arange(len(shock.values))[:, None, None]).astype(int)
@@ -215,19 +215,19 @@ class Model:
         other = Asset.around(k, below, above, *assets[0])
         return shock, other, Asset.around(self.frictionless_h_k * k, below, above, *assets[1])
 
-    def _in_band(self, h_k: np.ndarray, room: float = 1.0) -> np.ndarray:
-        relative = h_k / self.frictionless_h_k
-        return (relative > _BAND[0] * room) & (relative < _BAND[1] / room)
-
     def _widened(self, grid: Grid, economy: Economy) -> Grid:
-        edges = economy.firms.edge_mass()
+        edges, (low, high) = economy.firms.edge_mass(), grid.band
         if max(edges["lowest k"], edges["lowest h"]) > _NEGLIGIBLE:
-            grid = replace(grid, below=1.0)
+            grid = replace(grid, below=min(grid.below + 0.3, 1.0))
         if max(edges["highest k"], edges["highest h"]) > _NEGLIGIBLE:
             grid = replace(grid, above=1.0)
-        step = 1 / (1 - max(self.delta_k, self.delta_h))
-        on_border = ~self._in_band(np.asarray(economy.variables["h_k"]), step)
-        return replace(grid, banded=False) if economy.firms.mean(on_border) > _NEGLIGIBLE else grid
+        mix = np.asarray(economy.variables["h_k"]) / self.frictionless_h_k
+        step = 1 - max(self.delta_k, self.delta_h)
+        if economy.firms.mean(mix * step < low) > _NEGLIGIBLE:
+            low /= 10
+        if economy.firms.mean(mix / step > high) > _NEGLIGIBLE:
+            high *= 10
+        return replace(grid, band=(low, high))
 
     def _observe(self, firms: Solution, grid: Grid) -> Economy:
         shock, other, estate = self.axes(grid)
