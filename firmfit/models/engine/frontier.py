@@ -312,7 +312,7 @@ def _head_start(shocks: Shocks, search: Scan) -> Array:
     if kernels is not device.cpu or all(lasting) or (groups := math.prod(kept)) > _FEW_PERSISTENT:
         return value
     pairs = list(zip(shocks.each, lasting, strict=True))
-    moves = reduce(np.kron, [s.transition for s, lasts in pairs if lasts], np.ones((1, 1)))
+    moves = reduce(np.kron, [s.transition if lasts else np.eye(1) for s, lasts in pairs])
     chance = reduce(np.kron, [s.transition[0] ** (not lasts) for s, lasts in pairs])[:, None]
     group = np.broadcast_to(np.arange(groups).reshape(kept), shocks.shape).reshape(-1, 1)
     nodes = value.shape[1]

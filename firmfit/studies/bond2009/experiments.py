@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from firmfit.errors import ModelError
 from firmfit.studies.bond2009 import data
-from firmfit.studies.experiments import Bench, Exhibit, Experiment
-from firmfit.tables import Cell, Figure, Plot, Table
+from firmfit.studies.experiments import Bench, Experiment
+from firmfit.tables import Cell, Exhibit, Figure, Plot, Table
 
 PHI = (0.0, 0.5, 1.0, 2.0, 3.0, 4.0)
 ETA = (0.05, 0.25, 1.0, 5.0, 20.0)
@@ -46,7 +46,7 @@ def _measured(bench: Bench, **changes: float) -> dict[str, float]:
     """The regressions on all of the model's firms, whatever the sample's trimming and effects."""
     study = replace(bench.study, model_moments=data.moments(data.Options(trim=0.0)))
     try:
-        solved = bench.solve(study, **changes)
+        solved = bench.solve(study, None, **changes)
     except ModelError as error:
         where = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
         bench.warnings.append(f"The row for {where} is empty. {error}")
@@ -58,7 +58,8 @@ def _exhibits(
     bench: Bench, label: str, costs: tuple[float, ...], found: list[dict[str, float]], meaning: str
 ) -> list[Exhibit]:
     def column(name: str) -> list[float | None]:
-        return [row.get(name) for row in found]
+        # A slope that is zero in theory should not show its rounding error.
+        return [round(row[name], 6) + 0.0 if name in row else None for row in found]
 
     b, borrows = bench.values["b"], any(column("mean_debt"))
     shown = [n for n in _REDUCED_FORM if borrows or n not in ("mean_debt", "mean_marginal_q")]
@@ -73,7 +74,14 @@ def _exhibits(
         "Theory: -phi/b": [-row["phi"] / b if row else None for row in found],
     }
     plots = [
-        Plot(_REDUCED_FORM[name], label, "Slope", costs, {"Model": column(name)})
+        Plot(
+            _REDUCED_FORM[name],
+            label,
+            "Slope",
+            costs,
+            {"Model": column(name)},
+            log_x=min(costs) > 0,
+        )
         for name in ("q_slope", "cash_flow_slope")
     ]
     by = label[0].lower() + label[1:]

@@ -1,1 +1,29 @@
-GLOSSARY: dict[str, str] = {}
+"""What the names in Bond and Söderbom (2009) mean."""
+
+GLOSSARY = {
+    "b": "Quadratic cost of adjusting capital",
+    "phi": "Cost of equity: issuing n per unit of capital costs phi / 2 × n²",
+    "eta": "Rise in the interest rate per unit of debt over capital; inf rules out debt",
+    "a0": "Mean log productivity",
+    "rho": "Persistence of the lasting part of log productivity",
+    "var_u": "Variance of that part's innovations",
+    "var_transitory": "Variance of the transitory part",
+    "var_e": "Variance of the shock to adjustment costs",
+    "delta": "Depreciation rate",
+    "r": "Risk-free interest rate",
+    "investment": "Investment over capital",
+    "q": "Average q: market value of equity and debt over capital",
+    "cash_flow": "Operating cash flow over capital",
+    "equity_q": "Market value of equity over capital",
+    "marginal_q": "Value of one more unit of capital",
+    "equity_issuance": "New equity over capital",
+    "dividends": "Dividends over capital",
+    "debt": "Debt over next year's capital",
+    "opening_debt": "Debt over this year's capital",
+    "share_issuing": "Share of firms that issue equity in a year",
+    "mean_debt": "Mean debt over capital",
+    "mean_marginal_q": "Mean value of one more unit of capital",
+    "structural_q": "Structural slope of investment on equity's Q; in theory 1/b",
+    "structural_q_issuance": "Structural slope on equity's Q times new equity; in theory -phi/b",
+    "structural_debt": "Structural slope on debt; in theory 1/b",
+}

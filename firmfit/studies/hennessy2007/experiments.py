@@ -14,9 +14,9 @@ from firmfit.models.hennessy2007 import underwriting_fee
 from firmfit.moments.definition import Moment
 from firmfit.moments.model import model_moments
 from firmfit.studies.evaluation import NOTICEABLE, crowded_edges
-from firmfit.studies.experiments import Bench, Exhibit, Experiment
+from firmfit.studies.experiments import Bench, Experiment, Pairs
 from firmfit.studies.hennessy2007.study import BOUNDS, study
-from firmfit.tables import Cell, Figure, Plot, Table
+from firmfit.tables import Cell, Exhibit, Figure, Plot, Table
 
 Figures = Mapping[str, float]
 Printed = Mapping[str, tuple[str, Sequence[float]]]
@@ -27,6 +27,7 @@ _SUMMARY = {
     "leverage": "Net debt / market value",
     "equity_issuance": "Equity issued / assets",
 }
+_FREQUENCY = "Frequency of issues"
 # With and without costs of finance: the means above, then the frequency of issues.
 _TABLE_IV = {
     "large": ((0.140, 1.592, 0.160, 0.077, 0.191), (0.151, 1.913, 0.178, 0.081, 0.203)),
@@ -140,27 +141,46 @@ def _measure(
         return measure(economy)
 
 
-def _constrained(bench: Bench) -> list[Exhibit]:
-    def summary(economy: Economy) -> Figures:
-        columns = {name: np.asarray(economy.variables[name]) for name in _SUMMARY}
-        columns["issues"] = columns["equity_issuance"] > 0
-        return {name: economy.firms.mean(values) for name, values in columns.items()}
+def _table_iv(bench: Bench, grid: str) -> dict[tuple[str, str], Pairs]:
+    """By the firms' size and the cost of finance."""
 
-    rows: list[list[Cell]] = []
+    def summary(economy: Economy) -> Figures:
+        columns = {label: np.asarray(economy.variables[n]) for n, label in _SUMMARY.items()}
+        columns[_FREQUENCY] = columns[_SUMMARY["equity_issuance"]] > 0
+        return {label: economy.firms.mean(values) for label, values in columns.items()}
+
+    found: dict[tuple[str, str], Pairs] = {}
     for size, printed in _TABLE_IV.items():
         estimates = study(size, {}).printed.parameters
         cases = {"Costly": estimates, "Free": {**estimates, **_FREE_FINANCE}}
-        for (finance_is, values), theirs in zip(cases.items(), printed, strict=True):
-            ours = _measure(bench, values, summary, _grid(bench))
-            rows.append([_FIRMS[size], finance_is, "firmfit", *ours.values()])
-            rows.append(["", "", "Paper", *theirs])
+        for (cost, values), theirs in zip(cases.items(), printed, strict=True):
+            ours = _measure(bench, values, summary, grid)
+            found[_FIRMS[size], cost] = {n: (x, ours[n]) for n, x in zip(ours, theirs, strict=True)}
+    return found
+
+
+def _audit_table_iv(bench: Bench) -> Pairs:
+    if bench.values["debt_fee"]:  # the table is printed for the model without one
+        return {}
+    return {
+        f"{firms}, {cost.lower()} finance: {label}": pair
+        for (firms, cost), pairs in _table_iv(bench, bench.study.grid).items()
+        for label, pair in pairs.items()
+    }
+
+
+def _constrained(bench: Bench) -> list[Exhibit]:
+    rows: list[list[Cell]] = []
+    for case, pairs in _table_iv(bench, _grid(bench)).items():
+        theirs, ours = zip(*pairs.values(), strict=True)
+        rows += [[*case, "firmfit", *ours], ["", "", "Paper", *theirs]]
     note = (
         "Means over firms, at the paper's estimates for large and for small firms. Free finance "
         f"has no cost of issuing equity and none of default. Solved on the {_grid(bench)} grid. "
         "Free equity is often issued in amounts below a step of the grid, so its frequency "
         "depends on the grid."
     )
-    columns = ("Firms", "Finance", "Source", *_SUMMARY.values(), "Frequency of issues")
+    columns = ("Firms", "Finance", "Source", *_SUMMARY.values(), _FREQUENCY)
     return [Table("Constrained and unconstrained firms (Table IV)", columns, rows, note)]
 
 
@@ -265,6 +285,16 @@ def _indexes(
     return means.row(0, named=True)
 
 
+def _audit_fees(bench: Bench) -> Pairs:
+    pairs = {}
+    for size, printed in _FEES.items():
+        values = study(size, {}).printed.parameters
+        ours = underwriting_fee(values["lambda1"], values["lambda2"])
+        for n, label in enumerate(("fee on the first million", "rise per million")):
+            pairs[f"{_FIRMS[size]}: {label}"] = float(printed[n]), ours[n]
+    return pairs
+
+
 def _fees(bench: Bench) -> list[Exhibit]:
     costs = {_FIRMS[size]: study(size, {}).printed.parameters for size in _FEES}
     printed: list[Sequence[int | None]] = list(_FEES.values())
@@ -294,7 +324,12 @@ def _fees(bench: Bench) -> list[Exhibit]:
         f"and leaving out the fixed cost (equation 34). {source}"
     )
     plot = Plot(
-        "Cost of an issue", "Millions raised, net", "Percent of that", sizes.tolist(), curves
+        "Cost of an issue",
+        "Millions raised, net",
+        "Percent of that",
+        sizes.tolist(),
+        curves,
+        log_x=True,
     )
     return [
         Table("Implied underwriting fees", columns, rows, note),
@@ -303,7 +338,9 @@ def _fees(bench: Bench) -> list[Exhibit]:
 
 
 EXPERIMENTS = {
-    "constrained": Experiment("Constrained against unconstrained firms", _constrained),
+    "constrained": Experiment(
+        "Constrained against unconstrained firms", _constrained, audit=_audit_table_iv
+    ),
     "elasticities": Experiment("Elasticities of moments and constraint indicators", _elasticities),
-    "fees": Experiment("Implied underwriting fees", _fees),
+    "fees": Experiment("Implied underwriting fees", _fees, audit=_audit_fees),
 }

@@ -1,1 +1,31 @@
-GLOSSARY: dict[str, str] = {}
+"""What the names in Hennessy and Whited (2007) mean."""
+
+GLOSSARY = {
+    "alpha": "Curvature of profit in capital",
+    "lambda0": "Fixed cost of issuing equity",
+    "lambda1": "Linear cost of issuing equity",
+    "lambda2": "Quadratic cost of issuing equity",
+    "xi": "Share of capital lost in default",
+    "phi": "How fast the marginal tax on distributions rises",
+    "sigma": "Standard deviation of innovations to the log profit shock",
+    "rho": "Persistence of that shock",
+    "debt_fee": "Fee on each year's borrowing, as a share of it",
+    "delta": "Depreciation rate",
+    "r": "Risk-free interest rate",
+    "tau_profit": "Corporate tax rate on profits",
+    "tau_loss": "Rate at which losses are refunded",
+    "tau_interest": "Personal tax rate on interest",
+    "tau_payout": "Highest tax rate on distributions",
+    "equity_issuance": "Equity issued, over assets",
+    "investment": "Investment over assets",
+    "distributions": "Dividends and repurchases, over assets",
+    "income": "Operating income over assets",
+    "payout": "Distributions over mean income",
+    "leverage": "Debt less cash: over book assets in the data, over market value in the model",
+    "capital": "Capital",
+    "q": "Market value over capital",
+    "mean_investment": "Mean investment over assets",
+    "mean_q": "Mean value of equity and debt over capital",
+    "mean_capital": "Mean capital",
+    "mean_default": "Share of firms that default in a year",
+}
