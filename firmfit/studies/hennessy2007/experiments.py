@@ -185,15 +185,19 @@ def _constrained(bench: Bench) -> list[Exhibit]:
 
 
 def _elasticities(bench: Bench) -> list[Exhibit]:
+    errors: dict[str, float] = {}
+
     def measure(economy: Economy) -> Figures:
         moments = {**bench.study.model_moments, **_REGRESSION}
         wanted = {name: moments[name] for name in (*_TABLE_VII, *_REGRESSION)}
-        return model_moments(economy, wanted, bench.study.simulation).values | _indexes(
-            bench, economy
-        )
+        found = model_moments(economy, wanted, bench.study.simulation, noise=not errors)
+        if found.noise is not None:  # the first call is the baseline's
+            errors.update(zip(found.values, np.sqrt(np.diag(found.noise)), strict=True))
+        return found.values | _indexes(bench, economy)
 
     grid = _grid(bench)
     baseline, coarse = (_measure(bench, {}, measure, each) for each in (grid, "fast"))
+    nonzero = {n for n, x in baseline.items() if abs(x) > max(3 * errors.get(n, 0), 1e-7)}
     elasticities: dict[str, Figures] = {name: {} for name in BOUNDS}
     departures = ""
     for name in BOUNDS:
@@ -207,10 +211,7 @@ def _elasticities(bench: Bench) -> list[Exhibit]:
                 )
             except ModelError:
                 continue
-            # A baseline this small is an event that no firm meets.
-            known = [
-                n for n in baseline.keys() & up.keys() & down.keys() if abs(baseline[n]) > 1e-7
-            ]
+            known = nonzero & up.keys() & down.keys()
             elasticities[name] = {n: (up[n] - down[n]) / (2 * step * baseline[n]) for n in known}
             if step < 0.5:
                 departures += f" {name} moves by {step:.0%}, as 50% leaves no usable solution."
@@ -227,8 +228,8 @@ def _elasticities(bench: Bench) -> list[Exhibit]:
         method = (
             f"Each elasticity comes from moving one parameter 50% either way, on the {grid} grid."
             f"{departures} Where the level differs between the grids, an elasticity smaller than "
-            "that relative gap may be grid error; a level of zero has no elasticity. The paper's "
-            "rows are at its estimates for all firms."
+            "that relative gap may be grid error. A level of zero, up to simulation noise, has "
+            "none. The paper's rows are at its estimates for all firms."
         )
         columns = ("Measure", "Source", "Level, fast grid", "Level", *BOUNDS)
         return Table(title, columns, rows, f"{method} {note} {_SYMBOLS}")
