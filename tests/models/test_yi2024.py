@@ -13,7 +13,8 @@ from firmfit.errors import ModelError
 from firmfit.models.yi2024 import GRIDS, QUINTILES, Model
 from firmfit.moments.model import Simulation, model_moments
 from firmfit.studies import solving
-from firmfit.studies.yi2024 import data
+from firmfit.studies.experiments import Bench
+from firmfit.studies.yi2024 import data, experiments
 from firmfit.studies.yi2024.study import PRINTED, TARGETS, study
 
 FULL = Model(**PRINTED["full"].parameters)
@@ -143,3 +144,30 @@ def test_the_paper_grid_gives_table_4_and_the_fast_grid_agrees():
     for name in ("spike_k", "spike_h", "mean_h_k", "median_h_k"):
         assert ours[name] == pytest.approx(PRINTED["full"].model[name], abs=0.02)
     assert targets(FULL) == pytest.approx(ours, abs=1e-3)
+
+
+def small_bench():
+    changes = {name: getattr(SMALL, name) for name in ("alpha", "sigma_z", "delta_k", "delta_h")}
+    return Bench(study("full", {}).with_parameters(changes | {"phi_k": 0.2}), "cpu", [])
+
+
+def test_table_6_is_the_model_under_each_change(monkeypatch):
+    monkeypatch.setitem(GRIDS, "fine", replace(GRIDS["fine"], shock_points=5, steps_k=1))
+    bench = small_bench()
+    [table] = experiments.counterfactuals(bench)
+    baseline, crisis = bench.solve(), bench.solve(phi_h=0.0)
+    h_k = crisis.moments["mean_h_k"]
+    ratios = [crisis.aggregates[n] / baseline.aggregates[n] for n in ("tfpr", "revenue", "capital")]
+    assert table.rows[-3][:2] == ["Real estate secures nothing", "ours, fast grid"]
+    change = 100 * (h_k / baseline.moments["mean_h_k"] - 1)
+    assert table.rows[-3][2:] == pytest.approx([h_k, change, *ratios])
+    assert table.rows[-1][1:3] == ["paper", 0.596]
+
+
+def test_an_elasticity_is_that_of_a_known_function():
+    def moments(values):
+        return [3 * values["f_h"] ** 2, 5.0, 0.0]
+
+    found = experiments._elasticity(moments, {"f_h": 0.4}, "f_h", moments({"f_h": 0.4}))
+    assert found == [pytest.approx(2), 0, None]
+    assert experiments._elasticity(moments, {"f_h": 0.0}, "f_h", [0, 5, 0]) == [None] * 3

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from math import inf
+from typing import cast
 
 import numpy as np
 
@@ -195,8 +196,7 @@ def _table_6(bench: Bench, grid: str) -> dict[str, tuple[float, ...]]:
     mean_h_k, aggregates = {}, {}
     function = MomentFunction.of(replace(bench.study, grid=grid, ties={}), [], bench.device)
     for name, (changes, _) in _COUNTERFACTUALS.items():
-        economy = function.economy(bench.values | changes)
-        assert isinstance(economy, Economy)
+        economy = cast(Economy, function.economy(bench.values | changes))
         bench.warnings.extend(f"{name}: {text}" for text in crowded_edges(economy, NOTICEABLE))
         mean_h_k[name] = economy.firms.mean(np.asarray(economy.variables["h_k"]))
         aggregates[name] = np.array([economy.aggregates[n] for n in _AGGREGATES])
