@@ -148,7 +148,9 @@ def test_the_paper_grid_gives_table_4_and_the_fast_grid_agrees():
 
 def small_bench():
     changes = {name: getattr(SMALL, name) for name in ("alpha", "sigma_z", "delta_k", "delta_h")}
-    return Bench(study("full", {}).with_parameters(changes | {"phi_k": 0.2}), "cpu", [])
+    chosen = study("full", {}).with_parameters(changes | {"phi_k": 0.2})
+    mean_only = {"mean_h_k": chosen.model_moments["mean_h_k"]}
+    return Bench(replace(chosen, model_moments=mean_only), "cpu", [])
 
 
 def test_table_6_is_the_model_under_each_change(monkeypatch):

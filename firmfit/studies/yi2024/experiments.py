@@ -89,7 +89,8 @@ def _specification(bench: Bench, variant: str) -> Study:
     """The study under way if it is this variant, and otherwise the variant as published."""
     if variant == bench.study.variant:
         return bench.study
-    return replace(study(variant, {}), grid=bench.study.grid)
+    moments = bench.study.model_moments
+    return replace(study(variant, {}), grid=bench.study.grid, model_moments=moments)
 
 
 def _measuring(chosen: Study, names: Iterable[str]) -> Study:
