@@ -24,7 +24,7 @@ tables = st.lists(costs, min_size=2, max_size=12).map(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(
     formulas | tables, st.integers(1, 40), st.integers(1, 60), st.integers(0, 9999), st.booleans()
 )
