@@ -208,7 +208,8 @@ def experiments(
     from firmfit.studies.estimating import Estimate
 
     fit = Estimate.read(estimate) if isinstance(estimate, str | Path) else estimate
-    chosen = opened(study, variant or (fit and fit.variant) or None, None, seed, grid=grid)
+    options = fit.settings["options"] if fit else None
+    chosen = opened(study, variant or (fit and fit.variant) or None, options, seed, grid=grid)
     chosen = (fit.applied_to(chosen) if fit else chosen).with_parameters(parameters or {})
     wanted = paper.chosen(chosen, [names] if isinstance(names, str) else names)
     if not wanted:

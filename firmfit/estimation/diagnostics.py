@@ -70,8 +70,9 @@ def _of_parameters(fit: Fit, columns: Sequence[Column | None]) -> Iterator[str]:
     if names := having(NOT_IDENTIFIED):
         yield (
             f"These moments do not identify {names}: other values fit as well, or the effect is "
-            "lost in the grid's noise. There is no standard error to give. Fix a parameter, add "
-            "a moment that responds to it, or use a finer grid."
+            "lost in the grid's noise. There is no standard error to give, and any others leave "
+            "that flat direction out. Fix a parameter, add a moment that responds to it, or use a "
+            "finer grid."
         )
     if names := having(WEAK):
         yield (

@@ -44,29 +44,40 @@ def own_effects(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:
     return own
 
 
-def identified(slopes: np.ndarray, noise: Sequence[np.ndarray], root: np.ndarray) -> np.ndarray:
-    """Whether each parameter's own effect stands clear of the error in measuring slopes.
+def identified(
+    slopes: np.ndarray, noise: Sequence[np.ndarray], root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each parameter's own effect stands clear of the error in measuring slopes, and a
+    set of parameters that between them move the moments in every direction that is no error.
 
     Without this test, noise alone would tell two redundant parameters apart, and give each a
     standard error. noise[j] has rows whose outer products add up to the error of column j.
     """
-    weighted, own = root @ slopes, own_effects(slopes, root)
-    lengths = np.linalg.norm(weighted, axis=0)
-    verdicts = []
-    for index, column in enumerate(weighted.T):
-        rest = [j for j in range(len(lengths)) if j != index and lengths[j] > 0]
+    weighted, errors = root @ slopes, [root @ rows.T for rows in noise]
+    lengths, every = np.linalg.norm(weighted, axis=0), range(slopes.shape[1])
+
+    def clearance(index: int, among: Sequence[int]) -> float:
+        rest = [j for j in among if j != index and lengths[j] > 0]
         unit = weighted[:, rest] / lengths[rest]
-        mimic = np.linalg.lstsq(unit, column, rcond=_ROUNDING)[0] / lengths[rest]
-        errors = (
-            root @ np.vstack([noise[index], *map(np.multiply, mimic, [noise[j] for j in rest])]).T
-        )
+        mimic = np.linalg.lstsq(unit, weighted[:, index], rcond=_ROUNDING)[0] / lengths[rest]
+        error = np.hstack([errors[index], *map(np.multiply, mimic, [errors[j] for j in rest])])
         others = span(unit)
-        error = np.linalg.norm(errors - others @ (others.T @ errors))
-        effect = np.linalg.norm(own[:, index])
-        verdicts.append(
-            effect > max(2 * error, 100 * _ROUNDING * lengths[index], 1e-12 * max(lengths))
+        effect, blur = (
+            np.linalg.norm(x - others @ (others.T @ x)) for x in (weighted[:, index], error)
         )
-    return np.array(verdicts)
+        least = max(2 * blur, 100 * _ROUNDING * lengths[index], 1e-12 * max(lengths))
+        return float(effect / least) if least else 0.0
+
+    def distinct(among: list[int], sure: Sequence[int] = ()) -> list[int]:
+        """A direction that is only noise must not count against the other parameters."""
+        while doubtful := {
+            j: c for j in among if j not in sure and (c := clearance(j, among)) <= 1
+        }:
+            among.remove(min(doubtful, key=doubtful.__getitem__))
+        return among
+
+    known = [j for j in every if clearance(j, distinct([i for i in every if i != j])) > 1]
+    return np.isin(every, known), np.isin(every, distinct(list(every), known))
 
 
 def sensitivity(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:

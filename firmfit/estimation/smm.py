@@ -78,8 +78,10 @@ def _infer(
     space, names = model.space, list(problem.data)
     values, units, [fitted] = space.values(point), space.units(point), model([point])
     flat = np.zeros(len(names))
-    slopes = np.column_stack([c.slope if c else flat for c in columns])
-    known = inference.identified(slopes, [c.noise if c else flat[None] for c in columns], root)
+    measured = np.column_stack([c.slope if c else flat for c in columns])
+    noise = [c.noise if c else flat[None] for c in columns]
+    known, distinct = inference.identified(measured, noise, root)
+    slopes = measured * distinct
     on_bound = np.minimum(point, 1 - point) < _ON_BOUND
     gaps = objective.data - fitted
 
@@ -121,13 +123,13 @@ def _infer(
             zip(names, objective.data.tolist(), fitted.tolist(), data_errors, strict=True)
         )
     }
-    natural = np.where([c is not None for c in columns], slopes / units, np.nan)
+    natural = np.where([c is not None for c in columns], measured / units, np.nan)
     elasticities = natural * list(values.values()) / np.where(fitted, fitted, np.nan)[:, None]
     fit = Fit(
         parameters=parameters,
         moments=moments,
         objective=found.best.value,
-        converged=found.best.converged and bool(slopes.any()),
+        converged=found.best.converged and bool(measured.any()),
         evaluations=model.count,
         weights=problem.weights_name,
         j_test=test,

@@ -108,7 +108,7 @@ class Model:
         noise = np.array([-1, 1]) * self.price_noise if self.price_noise else np.zeros(1)
         shocks = [productivity, price, Shock(noise, np.full((len(noise),) * 2, 1 / len(noise)))]
         capital = self._capital_grid(productivity)
-        z, log_p, u, k, _ = np.ix_(*(shock.values for shock in shocks), capital, [0])
+        z, log_p, u, k, _ = np.ix_(*(shock.values for shock in shocks), capital, np.zeros(1))
         if not self.price_noise:
             shocks, (z, log_p, u, k) = shocks[:2], (x[:, :, 0] for x in (z, log_p, u, k))
 

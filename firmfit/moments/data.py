@@ -62,7 +62,7 @@ def measure(
         )
     prepared = {name: _prepare(name, moment, panel) for name, moment in moments.items()}
     if covariance == "bootstrap":
-        matrix = _bootstrap(prepared, panel.firms, draws, seed)
+        matrix = _without_false_variation(_bootstrap(prepared, panel.firms, draws, seed), prepared)
     else:
         matrix = clustered_covariance(prepared)
     coverage = {
@@ -84,6 +84,23 @@ def clustered_covariance(prepared: Mapping[str, Statistic]) -> np.ndarray:
                 f"Moment {name!r} has no standard error, since its variable does not vary. Drop it."
             )
     return influence @ influence.T
+
+
+def _without_false_variation(matrix: np.ndarray, prepared: Mapping[str, Statistic]) -> np.ndarray:
+    """A variance and its standard deviation are one moment, yet the curve between them gives their
+    draws a sliver of separate variation. Optimal weights would rest on that sliver, so it is
+    removed wherever the influence functions show the moments to be collinear."""
+    influence = np.array([each.influence() for each in prepared.values()])
+    size = np.linalg.norm(influence, axis=1)
+    varying = np.flatnonzero(size > 0)
+    if min(each.firms for each in prepared.values()) <= 2 * len(prepared):
+        return matrix
+    unit, size = influence[varying] / size[varying, None], size[varying]
+    strength, directions = np.linalg.eigh(unit @ unit.T)
+    null = directions[:, strength < 1e-12]
+    keep = np.eye(len(matrix))
+    keep[np.ix_(varying, varying)] -= size[:, None] * (null @ null.T) / size
+    return keep @ matrix @ keep.T
 
 
 def _prepare(name: str, moment: Definition, panel: Panel) -> Statistic:

@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from firmfit.studies.estimating import Estimate
 from firmfit.tables import Figure, Plot
@@ -58,7 +59,11 @@ def render(chart: Chart, label: str) -> Drawn:
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE | {"font.family": _fonts()})
         warnings.filterwarnings("always", "Glyph")
-        canvas, pdf, svg = Canvas(layout="constrained"), io.BytesIO(), io.BytesIO()
+        canvas, pdf, svg = (
+            Canvas(layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.06)),
+            io.BytesIO(),
+            io.BytesIO(),
+        )
         chart.draw(canvas)
         if label:
             canvas.suptitle(label, x=0.995, ha="right", size=7, color=_RED)
@@ -154,7 +159,7 @@ def fit(estimate: Estimate) -> Chart:
     rows = -(-len(estimate.moments) // columns)
 
     def draw(canvas: Canvas) -> None:
-        canvas.set_size_inches(_WIDTH, 0.55 + 0.95 * rows)
+        canvas.set_size_inches(_WIDTH, 0.55 + 1.05 * rows)
         for number, (name, moment) in enumerate(estimate.moments.items(), start=1):
             axes = canvas.add_subplot(rows, columns, number)
             reach = 0.1 * abs(moment.data) if moment.se is None else 1.96 * moment.se
@@ -164,7 +169,8 @@ def fit(estimate: Estimate) -> Chart:
             axes.margins(x=0.12)
             axes.locator_params(axis="x", nbins=4)
             axes.spines.left.set_visible(False)
-        canvas.legend([data, model], [interval, "Model"], loc="outside lower center", ncols=2)
+        marks: list[Any] = [data, model]
+        canvas.legend(marks, [interval, "Model"], loc="outside lower center", ncols=2)
 
     return Chart("The fit of each targeted moment", "Each moment has its own scale.", draw)
 

@@ -24,7 +24,7 @@ class Provenance:
         settings: dict[str, Any] = {"study": study.label, "seed": study.simulation.seed}
         settings |= {"options": study.data.options, "moments": data.method} if data else {}
         if estimate:
-            settings |= {name: x for name, x in estimate.settings.items() if name != "model"}
+            settings |= {n: x for n, x in estimate.settings.items() if n not in ("model", "spells")}
         hashes = {**(data.inputs if data else {}), **self.files}
         if study.model and study.model.file:
             hashes[study.model.name] = study.model.fingerprint

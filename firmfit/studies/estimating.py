@@ -54,7 +54,17 @@ class Estimate(Fit):
                 "before its file changed. Give that study and variant, or estimate again."
             )
         bounds = {name: (p.bounds[0], p.bounds[1]) for name, p in self.parameters.items()}
-        return replace(study, values=self.all_values, bounds=bounds, ties=self.settings["ties"])
+        spells = {
+            name: {int(years): firms for years, firms in own.items()}
+            for name, own in self.settings["spells"].items()
+        }
+        return replace(
+            study,
+            values=self.all_values,
+            bounds=bounds,
+            ties=self.settings["ties"],
+            simulation=replace(study.simulation, spells=spells),
+        )
 
     def heading(self) -> str:
         data = "SYNTHETIC data" if self.synthetic else "the data"
@@ -157,6 +167,7 @@ def estimate(
             "options": data.options if data else dict(study.data.options),
             "search": asdict(study.search),
             "simulation": {k: v for k, v in asdict(study.simulation).items() if k != "spells"},
+            "spells": dict(study.simulation.spells),
             "model": study.solver.fingerprint,
         },
         inputs=data.inputs if data else {},

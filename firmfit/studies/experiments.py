@@ -162,7 +162,7 @@ class Experiments(Result):
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Experiments":
         exhibits = {n: list(map(exhibit_from, each)) for n, each in stored["exhibits"].items()}
-        return cls(**stored | {"exhibits": exhibits})
+        return replace(cls(**stored), exhibits=exhibits)
 
 
 def catalogue(study: Study) -> Mapping[str, Experiment]:

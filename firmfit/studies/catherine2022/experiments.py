@@ -78,8 +78,9 @@ def statics(bench: Bench) -> list[Exhibit]:
 
 def output_loss(bench: Bench) -> list[Exhibit]:
     plots = []
-    for name, ends in ({n: _RANGES[n] for n in ("rho", "sigma", "e")} | {"phi": (3, 9)}).items():
-        values = np.linspace(*ends, _POINTS).tolist()
+    for name in ("rho", "sigma", "e", "phi"):
+        low, high = _RANGES.get(name, (3.0, 9.0))
+        values = np.linspace(low, high, _POINTS).tolist()
         curve = [x.get("output_loss") for x in bench.along(name, values, bench.aggregates)]
         at = bench.values[name]
         plots.append(Plot(f"By {name}", name, "output_loss", values, {"Model": curve}, at))

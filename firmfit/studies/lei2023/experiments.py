@@ -17,6 +17,7 @@ _RELAXED: dict[str, Figures] = {
     "s = 1": {"s": 1.0},
     "both": {"eta1": 0.0, "s": 1.0},
 }
+_ECONOMIES: dict[str, Figures] = _RELAXED | {"nothing": {}}
 _SHIELDS: dict[str, Figures] = {"with": {}, "without": {"tau_shield": 0.0}}
 _LEVELS = ("capital", "debt", "labor", "output", "tfp", "utility")
 _CHANGES = ("capital", "labor", "output", "tfp", "welfare", "tfp_loss")
@@ -110,8 +111,7 @@ def _frictions(bench: Bench, grid: str) -> Rows:
 
 def _tfp_losses(bench: Bench, grid: str) -> Rows:
     for shield, taxes in _SHIELDS.items():
-        economies = (_RELAXED | {"nothing": {}}).items()
-        for (label, relaxed), printed in zip(economies, _TABLE_4[shield], strict=True):
+        for (label, relaxed), printed in zip(_ECONOMIES.items(), _TABLE_4[shield], strict=True):
             ours = 100 * bench.aggregates(grid, **taxes, **relaxed)["tfp_loss"]
             yield (shield, label), printed, ours
 
@@ -131,7 +131,7 @@ def _decomposition(bench: Bench, grid: str) -> Rows:
 
 def _levels(bench: Bench, grid: str) -> Rows:
     for shield, table in _TABLE_D2.items():
-        for column, (label, relaxed) in enumerate((_RELAXED | {"nothing": {}}).items()):
+        for column, (label, relaxed) in enumerate(_ECONOMIES.items()):
             ours = bench.aggregates(grid, **_SHIELDS[shield], **relaxed)
             yield from (((shield, label, n), row[column], ours[n]) for n, row in table.items())
 
@@ -167,7 +167,7 @@ def _on_both_grids(
 def robustness(bench: Bench) -> list[Exhibit]:
     rows: list[Sequence[Cell]] = []
     for changes, printed in (*_TABLE_6, *((changes, ()) for changes in _UNPRINTED)):
-        ours = bench.aggregates(**changes)
+        ours = bench.aggregates(None, **changes)
         label = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
         label = "Catherine et al. (2022)" if len(changes) > 1 else label or "none"
         rows.append((label, "Ours", *(ours[name] for name in _LEVELS)))

@@ -1,1 +1,31 @@
-GLOSSARY: dict[str, str] = {}
+"""What the names in Yi (2024) mean."""
+
+GLOSSARY = {
+    "gamma": "Convex cost of adjusting k",
+    "f_k": "Fixed cost of adjusting k, per unit of it",
+    "omega": "Convex cost of adjusting h",
+    "f_h": "Fixed cost of adjusting h, per unit of it",
+    "phi_k": "Outside funds that a unit of k secures",
+    "phi_h": "Outside funds that a unit of h secures, per unit of its value",
+    "alpha": "Curvature of revenue in capital",
+    "a": "Weight of k in capital",
+    "sigma": "Elasticity of substitution between k and h",
+    "rho_z": "Persistence of log revenue productivity",
+    "sigma_z": "Standard deviation of its innovations",
+    "p_h": "Price of h, relative to k",
+    "delta_k": "Depreciation rate of k",
+    "delta_h": "Depreciation rate of h",
+    "r": "Interest rate",
+    "k": "All fixed capital but real estate",
+    "h": "Real estate",
+    "h_k": "h over k",
+    "investment_k": "Investment in k, over k",
+    "investment_h": "Investment in h, over h",
+    "capital": "k plus h",
+    "tfpr": "Revenue productivity, weighted by capital",
+    "constrained_share": "Share of firms worth under 97% of their value without the constraint",
+    "ac": "The specification with adjustment costs and no constraint",
+    "limit": "The specification with no outside funds",
+    "symmetric": "The specification with phi_h = phi_k",
+    "full": "The specification with all six parameters free",
+}

@@ -18,9 +18,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types, uint64
+from numba import extending, njit, types, uint64
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from firmfit.models.engine.cpu.threads import share
 
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
 _TILE = 32  # capital levels whose bounds are built side by side
 _CHUNK = 16  # debt levels that are compared at once
 _INDEX = ir.IntType(64)
+intrinsic: Any = extending.intrinsic  # its hints count the typing context among the arguments
 
 
 def _repeated(builder: Any, scalar: Any, lanes: int) -> Any:

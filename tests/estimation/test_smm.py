@@ -1,0 +1,184 @@
+"""The estimator on functions whose answers are known."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import chi2
+
+import firmfit
+from firmfit import InputError, ModelError
+
+SLOPES = np.array([[1.0, 0.5], [0.2, -1.0], [2.0, 1.5], [-1.0, 0.3]])
+COVARIANCE = 1e-4 * (np.diag([1.0, 2.0, 4.0, 0.5]) + 0.3)
+DATA = SLOPES @ [0.4, 0.7] + [0.01, -0.02, 0.015, 0.005]
+BOUNDS = {"a": (0, 1), "b": (0, 2)}
+
+
+def linear(a, b):
+    return SLOPES @ [a, b]
+
+
+def named(values):
+    return {f"m{n}": value for n, value in enumerate(values)}
+
+
+def fit(function=linear, data=DATA, bounds=BOUNDS, covariance=COVARIANCE, **options):
+    return firmfit.smm(function, named(data), bounds, covariance=covariance, **options)
+
+
+def matrix(nested):
+    return np.array([list(row.values()) for row in nested.values()], dtype=float)
+
+
+@pytest.mark.parametrize("scheme", ["optimal", "diagonal", "identity"])
+def test_a_linear_model_gives_the_textbook_gmm_results(scheme):
+    weights = {
+        "optimal": np.linalg.inv(COVARIANCE),
+        "diagonal": np.diag(1 / np.diag(COVARIANCE)),
+        "identity": np.eye(4),
+    }[scheme]
+    bread = np.linalg.solve(SLOPES.T @ weights @ SLOPES, SLOPES.T @ weights)
+    found = fit(weights=scheme)
+    assert found.converged
+    assert list(found.values.values()) == pytest.approx(bread @ DATA, abs=1e-6)
+    np.testing.assert_allclose(matrix(found.sensitivity), bread, atol=1e-8)
+    np.testing.assert_allclose(matrix(found.covariance), bread @ COVARIANCE @ bread.T, 1e-6)
+    left = np.eye(4) - SLOPES @ bread
+    gaps, spread = left @ DATA, left @ COVARIANCE @ left.T
+    statistic = gaps @ np.linalg.pinv(spread, 1e-10) @ gaps
+    test = found.j_test
+    assert (test.statistic, test.df, test.p) == pytest.approx((statistic, 2, chi2.sf(statistic, 2)))
+    t = [moment.t for moment in found.moments.values()]
+    assert t == pytest.approx(gaps / np.sqrt(np.diag(spread)), abs=1e-3)
+    elasticities = SLOPES * (bread @ DATA) / (DATA - gaps)[:, None]
+    np.testing.assert_allclose(matrix(found.elasticities), elasticities, 1e-4)
+
+
+def test_simulation_noise_widens_errors_by_the_usual_factor():
+    exact, noisy = fit(), fit(noise=COVARIANCE / 4)
+    assert noisy.parameters["a"].se == pytest.approx(exact.parameters["a"].se * 1.25**0.5)
+    assert noisy.j_test.statistic == pytest.approx(exact.j_test.statistic / 1.25)
+
+
+@settings(max_examples=15)
+@given(st.sampled_from([1e-4, 2e-3, 0.01]), st.floats(0, 1), st.floats(0, 0.5))
+def test_steps_and_a_wrong_slope_between_them_do_not_fool_it(step, phase, between):
+    """Between steps a model's policy is frozen, and its moments follow another slope."""
+
+    def stepped(a, b):
+        exact = np.array([a, b])
+        rounded = (np.round(exact / step + phase) - phase) * step
+        return SLOPES @ (rounded + between * (exact - rounded))
+
+    smooth, found = fit(), fit(stepped)
+    for name, parameter in found.parameters.items():
+        assert parameter.value == pytest.approx(smooth.values[name], abs=step + 5e-4)
+        assert parameter.se == pytest.approx(smooth.parameters[name].se, rel=0.1)
+
+
+def test_a_sharply_curved_moment_gets_its_own_slope():
+    found = fit(lambda a: [np.exp(25 * a)], [np.exp(10)], {"a": (0, 1)}, [[1.0]])
+    assert found.jacobian["m0"]["a"] == pytest.approx(25 * np.exp(10), rel=0.02)
+
+
+def two_basins(a, b):
+    """The wide basin near a = 0.2 fits worse than the narrow one at a = 0.8."""
+    return [1 - 0.8 * np.exp(-20 * (a - 0.2) ** 2) - np.exp(-60 * (a - 0.8) ** 2), b, a * b / 20]
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        {},
+        {"method": "multistart"},
+        {"method": "annealing"},
+        {"method": "surrogate"},
+        {"local": "nelder-mead"},
+        {"local": "subplex"},
+        {"batch": 3},
+    ],
+    ids=str,
+)
+def test_each_search_finds_the_global_optimum(search):
+    found = fit(
+        two_basins, two_basins(0.8, 0.5), covariance=None, weights="identity", search=search
+    )
+    assert found.values == pytest.approx({"a": 0.8, "b": 0.5}, abs=0.01)
+    assert found.restarts_agreeing >= 1
+    assert found.parameters["a"].se is None
+    assert bool(found.surrogate_r_squared) == (search.get("method") == "surrogate")
+
+
+def test_the_surrogate_is_exact_on_a_cubic_and_useless_on_noise():
+    def function(a, b):
+        return [a**3 + a * b, b * b - a, 1e-3 * np.sin(1e5 * a)]
+
+    found = fit(function, [0.3, 0.2, 0], BOUNDS, np.eye(3), search={"method": "surrogate"})
+    r_squared = found.surrogate_r_squared
+    assert (r_squared["m0"], r_squared["m1"]) == pytest.approx((1, 1))
+    assert r_squared["m2"] < 0.3
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_redundant_and_idle_parameters_are_named_and_get_no_error(noise):
+    def function(a, b, c, idle):
+        return linear(a + c, b) + noise * np.sin(1e4 * (a + 2 * c + 3 * idle) * np.arange(1, 5))
+
+    found = fit(function, bounds=BOUNDS | {"c": (0, 1), "idle": (0, 1)})
+    assert [n for n, p in found.parameters.items() if p.se is None] == ["a", "c", "idle"]
+    assert found.parameters["b"].se == pytest.approx(fit().parameters["b"].se, rel=0.05)
+    assert any("idle" in text and "no standard error" in text for text in found.warnings)
+
+
+def test_a_bound_a_poor_fit_and_too_few_evaluations_are_reported():
+    found = fit(bounds={"a": (0, 0.3), "b": (0, 2)})
+    assert found.parameters["a"].status == "on its upper bound"
+    assert all(word in " ".join(found.warnings) for word in ("On a bound: a", "J test rejects"))
+    hurried = fit(
+        two_basins, [0, 1, 1], covariance=None, weights="identity", search={"max_evaluations": 1}
+    )
+    assert not hurried.converged
+    assert "did not converge" in hurried.warnings[0]
+
+
+def test_the_search_goes_on_around_points_without_a_solution():
+    def fragile(a, b):
+        if a > 0.6:
+            raise ModelError("Firms pile up.", "edge")
+        return linear(a, b) * (np.nan if b > 1.2 else 1)
+
+    found = fit(fragile)
+    assert found.values == pytest.approx(fit().values, abs=1e-5)
+    assert set(found.failures) == {"edge", "a moment is not finite"}
+
+
+def test_bad_problems_are_refused():
+    def never(a, b):
+        raise ModelError("The value function did not converge.")
+
+    with pytest.raises(InputError, match=r"no usable solution at any.*did not converge"):
+        fit(never)
+    with pytest.raises(InputError, match="fewer moments"):
+        fit(data=[1.0], covariance=[[1.0]])
+    with pytest.raises(InputError, match="lower first"):
+        fit(bounds={"a": (1, 0), "b": (0, 1)})
+    with pytest.raises(InputError, match="gave 1 moments"):
+        fit(lambda a, b: [a])
+
+
+def test_a_nested_test_equals_the_wald_test_in_a_linear_model():
+    large, small = fit(), fit(lambda a: linear(a, 0.68), bounds={"a": (0, 1)})
+    b = large.parameters["b"]
+    test = firmfit.compare(large, small).test
+    assert (test.statistic, test.df) == pytest.approx((((b.value - 0.68) / b.se) ** 2, 1), 1e-4)
+
+
+def test_two_samples_are_compared_by_their_summed_covariances():
+    first, second = fit(), fit(data=DATA + linear(0.02, 0))
+    found = firmfit.compare(first, second)
+    gap = np.array([0.02, 0])
+    assert found.test.statistic == pytest.approx(
+        gap @ np.linalg.solve(2 * matrix(first.covariance), gap), 1e-3
+    )
+    assert found.parameters["b"].p == pytest.approx(1, abs=1e-3)

@@ -1,0 +1,77 @@
+"""Local processes and a dask cluster on loopback give the result of one process."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+import firmfit
+
+
+def finished(process):
+    output, errors = process.communicate(timeout=180)
+    assert process.returncode == 0, errors
+    return json.loads(output)
+
+
+def callers(log, at_least=0):
+    deadline = time.monotonic() + 120
+    while len(found := set(log.read_text().split())) < at_least:
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
+@pytest.fixture
+def logged(study):
+    log = study.parent / "calls"
+    log.touch()
+    return log, os.environ | {"CALLS": str(log), "PAUSE": "0.03"}
+
+
+def test_local_workers_even_if_one_is_killed(command, started, logged, unbroken):
+    log, environment = logged
+    process = started([*command, "--workers", "2"], 10, env=environment)
+    os.kill(int(min(callers(log, at_least=2))), 9)
+    assert finished(process) == unbroken
+
+
+def test_restarts_side_by_side_do_not_depend_on_the_workers(study):
+    results = [
+        firmfit.estimate(study, published=True, search={"batch": 2}, workers=count).to_dict()
+        for count in (1, 3)
+    ]
+    assert results[0] == results[1]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def test_a_cluster_even_if_a_worker_is_killed(command, started, logged, unbroken, tmp_path_factory):
+    log, environment = logged
+    port, elsewhere = free_port(), tmp_path_factory.mktemp("another_machine")
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    quiet = {"env": environment, "cwd": elsewhere, "stderr": subprocess.DEVNULL}
+    dask, address = [sys.executable, "-m", "dask"], f"tcp://127.0.0.1:{port}"
+    started([*dask, "scheduler", "--port", str(port), *local], **quiet)
+    workers = [
+        started([*dask, "worker", address, "--no-nanny", "--nthreads", "1", *local], **quiet)
+        for _ in range(2)
+    ]
+    process = started([*command, "--scheduler", address], 10)
+    assert str(workers[0].pid) in callers(log, at_least=2)
+    workers[0].kill()
+    assert process.poll() is None
+    assert finished(process) == unbroken
+
+
+def test_workers_and_a_scheduler_are_not_both_taken(study):
+    with pytest.raises(firmfit.InputError, match="not both"):
+        firmfit.estimate(study, published=True, workers=2, scheduler="tcp://127.0.0.1:1")

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+import firmfit
+from firmfit.models.lei2023 import Model
+from firmfit.studies.lei2023.study import BASELINE
+
+
+@pytest.fixture(scope="module")
+def solved():
+    return firmfit.solve("lei2023", grid="paper")
+
+
+def test_the_papers_grid_gives_its_aggregates(solved):
+    assert solved.states == 20_000
+    for name, printed in BASELINE.aggregates.items():
+        assert solved.aggregates[name] == pytest.approx(printed, rel=0.015), name
+
+
+def test_growth_and_investment_are_near_the_papers(solved):
+    for name in ("sd_growth_1y", "sd_growth_5y", "sd_investment", "mean_investment"):
+        assert solved.moments[name] == pytest.approx(BASELINE.model[name], rel=0.025), name
+
+
+def test_the_wage_clears_the_labor_market(solved):
+    found = solved.aggregates
+    assert found["wage"] == pytest.approx(2 * found["consumption"], rel=0.005)
+    assert found["wage"] * found["labor"] == pytest.approx(0.6 * found["output"])
+
+
+def test_with_entry_it_agrees_with_an_independent_solver():
+    found = firmfit.solve("lei2023", grid="paper", variant="entry").aggregates
+    ours = [found[name] for name in ("wage", "capital", "labor", "output")]
+    assert ours == pytest.approx([1.037, 0.766, 0.349, 0.603], rel=0.005)
+
+
+def test_without_frictions_capital_earns_its_user_cost():
+    economy = Model(rho=0.8, sigma=0.1, psi0=0, eta1=0, s=0, tau_shield=0).economy(wage=1.0)
+    chain, mpk = economy.firms.chain, np.exp(economy.variables["log_mpk"])
+    expected = 0.8 * 0.25 * chain.ahead(mpk)[economy.mass > 1e-9]
+    np.testing.assert_allclose(expected, 0.04 + 0.1, rtol=0.005)
+
+
+def test_the_wage_only_scales_firms():
+    low, high = (Model(**BASELINE.parameters).economy(wage) for wage in (1.0, 1.5))
+    assert high.aggregates["capital"] / low.aggregates["capital"] == pytest.approx(1.5**-4)
+    means = [economy.firms.mean(economy.variables["leverage"]) for economy in (low, high)]
+    assert means[0] == pytest.approx(means[1])
+
+
+def test_the_experiments_show_the_papers_figures_beside_ours():
+    [table] = firmfit.experiments("lei2023", ["two-estimates"]).tables()
+    row = dict(zip(table.columns, table.rows[0], strict=True))
+    assert (row["Moment"], row["Model 2, paper"]) == ("sd_growth_1y", 0.340)
+    assert row["Model 2, ours"] == pytest.approx(0.340, rel=0.05)
+    assert row["Model 2, ours"] < row["Model 1, ours"]

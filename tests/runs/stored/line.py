@@ -1,0 +1,2 @@
+def model(slope):
+    return {"mean_ik": slope}
