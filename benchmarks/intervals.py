@@ -1,0 +1,48 @@
+"""How often 95% intervals cover the truth, and how often the J test rejects a true model.
+
+    python benchmarks/intervals.py [--samples 200] [--processes 2]
+
+Each sample is estimated as a user would: the default bootstrap, weights and search, from the
+example's wide bounds. A parameter that gets no standard error counts as not covered.
+"""
+
+import argparse
+
+import numpy as np
+from example import STUDY, TRUTH, data_moments
+from loky import ProcessPoolExecutor
+
+import firmfit
+
+ONE_THREAD = dict.fromkeys(("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
+
+
+def estimate(seed):
+    return firmfit.estimate(STUDY, moments=data_moments(seed), seed=seed)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--processes", type=int, default=2)
+    given = parser.parse_args()
+    with ProcessPoolExecutor(given.processes, env=ONE_THREAD) as pool:
+        fits = list(pool.map(estimate, range(given.samples)))
+    print(f"{'':8}{'Truth':>8}{'Mean':>9}{'Spread':>9}{'Mean se':>9}{'Covered':>9}{'No se':>7}")
+    for name in fits[0].parameters:
+        values, errors = np.array(
+            [(fit.parameters[name].value, fit.parameters[name].se) for fit in fits], dtype=float
+        ).T
+        covered = np.mean(np.abs(values - TRUTH[name]) <= 1.96 * errors)
+        print(
+            f"{name:8}{TRUTH[name]:8.3f}{values.mean():9.4f}{values.std():9.4f}"
+            f"{np.nanmean(errors):9.4f}{covered:9.1%}{np.isnan(errors).sum():7}"
+        )
+    rejected = np.mean([fit.j_test.p < 0.05 for fit in fits])
+    evaluations = np.mean([fit.evaluations for fit in fits])
+    print(f"The J test rejects {rejected:.1%} of {len(fits)} samples at the 5% level.")
+    print(f"{sum(fit.converged for fit in fits)} converged, in {evaluations:.0f} evaluations each.")
+
+
+if __name__ == "__main__":
+    main()
