@@ -59,7 +59,7 @@ def _of_search(fit: Fit, found: Found, model: Evaluations) -> Iterator[str]:
     if np.isnan(beside).any():
         yield (
             "The model has no usable solution right beside the estimate, so the search may have "
-            f"been stopped short ({', '.join(fit.failures)}). Widen the model's grids if you can."
+            f"been stopped short ({', '.join(fit.failures)}). Where a grid is the cause, widen it."
         )
 
 
