@@ -5,7 +5,6 @@ The state is net worth w and the shock z. Choices lie on axes (z, capital, finan
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from firmfit.errors import ModelError
 from firmfit.models import domains
 from firmfit.models.engine import device
 from firmfit.models.engine.bellman import Policy
+from firmfit.models.engine.device import Array
 from firmfit.models.engine.frontier import FrontierSolution, Menu, Payout, perpetuity
 from firmfit.models.engine.shocks import Shock, Shocks, tauchen
 from firmfit.models.engine.solution import Economy, Edge
@@ -48,16 +48,16 @@ class Equilibrium:
     pays the lender; `interest` is the promised yield times `debt`.
     """
 
-    worth: np.ndarray
-    value: np.ndarray
-    boundary: np.ndarray
-    capital: np.ndarray
-    debt: np.ndarray
-    outlay: np.ndarray
-    interest: np.ndarray
-    defaults: np.ndarray
-    continuation: np.ndarray
-    choice: np.ndarray
+    worth: Array
+    value: Array
+    boundary: Array
+    capital: Array
+    debt: Array
+    outlay: Array
+    interest: Array
+    defaults: Array
+    continuation: Array
+    choice: Array
     rounds: int
     residual: float
 
@@ -133,12 +133,12 @@ class Model:
         rents, size = self._scales
         worth = self._worth_grid(0.25 * size - rents, 0.25 * size, _ROUGH[1])
         self._check_steps(worth, -rents, leeway=30)
-        rough = self._iterate(worth, worth + rents, _ROUGH[0], tolerance=1e-3)
+        rough = self._solve_on(worth, worth + rents, _ROUGH[0], tolerance=1e-3)
         capitals, points = GRIDS[self.grid]
         worth = self._worth_grid(*self._whereabouts(rough), points)
         self._check_steps(worth, rough.boundary)
-        start = np.array(list(map(np.interp, worth, rough.worth, rough.value)))
-        return self._iterate(worth, start, capitals, tolerance=1e-7)
+        start = _interp(worth, rough.worth, rough.value)
+        return self._solve_on(worth, start, capitals, tolerance=1e-7)
 
     @cached_property
     def shock(self) -> Shock:
@@ -154,60 +154,65 @@ class Model:
     def discount(self) -> float:
         return 1 / (1 + self.r * (1 - self.tau_interest))
 
-    def net_worth(self, k: np.ndarray, b: Any, interest: Any, z: Any) -> np.ndarray:
+    def net_worth(self, k: Array, b: Array, interest: Array, z: Array) -> Array:
         """Equation (6)."""
-        return k - b + self._after_tax(z * k**self.alpha - self.delta * k - interest)
+        income = z * k**self.alpha - self.delta * k - interest
+        return k - b + device.of(k).xp.minimum(*(x * income for x in self._after_tax))
 
-    def loans(self, k: np.ndarray, b: np.ndarray, boundary: np.ndarray) -> tuple[np.ndarray, ...]:
+    def loans(self, k: Array, b: Array, boundary: Array) -> tuple[Array, Array]:
         """The interest at which lenders break even, and how many shocks then bring default.
 
         If the j lowest shocks bring default, (20) makes interest linear in debt, up to the debt
         that the next shock just repays. The lowest j that can carry a debt gives its yield.
         """
-        chance = self.shock.transition[:, None, :]
-        recovery = self.net_worth(k, 0, 0, self._z) - self.xi * (1 - self.delta) * k - boundary
-        lost, recovered = (np.cumsum(x, axis=2) - x for x in (chance, chance * recovery))
-        repaid = (1 - self.tau_interest) * np.maximum(1 - lost, 1e-6)
+        xp, put, kept = device.of(b).xp, device.of(b).put, self._after_tax
+        z, chance = put(self._z), put(self.shock.transition)[:, None, :]
+        recovery = self.net_worth(k, 0, 0, z) - self.xi * (1 - self.delta) * k - boundary
+        lost, recovered = (xp.cumsum(x, axis=2) - x for x in (chance, chance * recovery))
+        repaid = (1 - self.tau_interest) * xp.maximum(1 - lost, 1e-6)
         slope, relief = (1 / self.discount - 1 + lost) / repaid, recovered / repaid
-        earnings = self._z * k**self.alpha - self.delta * k
-        kept = 1 - self.tau_profit, 1 - self.tau_loss
-        most = np.minimum(
-            *((k - boundary + x * (earnings + relief)) / (1 + x * slope) for x in kept)
-        )
+        earnings = z * k**self.alpha - self.delta * k
+        limits = ((k - boundary + x * (earnings + relief)) / (1 + x * slope) for x in kept)
         # A loan that is all but never repaid has no yield that survives rounding.
-        most = np.maximum.accumulate(np.where(lost < 1 - 1e-6, most, -np.inf), axis=2)
-        defaults = np.zeros(b.shape, dtype=int)
-        for j in range(len(boundary)):
-            defaults += b > most[..., j, None]
-        defaults[defaults == len(boundary)] = -1
-        slope, relief = (np.take_along_axis(x, defaults, axis=2) for x in (slope, relief))
+        most = _running_max(xp.where(lost < 1 - 1e-6, xp.minimum(*limits), -np.inf))
+        count = sum((b > most[..., j, None]).astype(np.int8) for j in range(len(z)))
+        defaults = xp.where(count == len(z), -1, count).astype(int)
+        slope, relief = (xp.take_along_axis(x, defaults, axis=2) for x in (slope, relief))
         # Recoveries are untaxed, so a lender can gain from one more default. Then the yield is that
         # which leaves equity indifferent at that shock, and it defaults just often enough.
         short = boundary[defaults - 1] - k + b
-        indifferent = np.take_along_axis(earnings, defaults - 1, axis=2)
-        indifferent -= np.maximum(short / kept[0], short / kept[1])
-        interest = np.maximum(slope * b - relief, np.where(defaults > 0, indifferent, -np.inf))
-        return np.where(defaults < 0, 0.0, interest), defaults
+        indifferent = xp.take_along_axis(earnings, defaults - 1, axis=2)
+        indifferent -= xp.maximum(short / kept[0], short / kept[1])
+        interest = xp.maximum(slope * b - relief, xp.where(defaults > 0, indifferent, -np.inf))
+        return xp.where(defaults < 0, 0.0, interest), defaults
+
+    def _solve_on(self, worth: Array, start: Array, capitals: int, tolerance: float) -> Equilibrium:
+        """Send a grid to the device, and bring its equilibrium back."""
+        kernels, choices = device.current(), self._choices(worth[:, :-1], capitals)
+        given = tuple(map(kernels.put, choices)), kernels.put(worth), kernels.put(start)
+        fields = vars(self._iterate(self._menu(choices[2]), *given, tolerance)).values()
+        array = kernels.xp.ndarray
+        return Equilibrium(*(kernels.get(x) if isinstance(x, array) else x for x in fields))
 
     def _iterate(
-        self, worth: np.ndarray, value: np.ndarray, capitals: int, tolerance: float
+        self, menu: Menu, choices: tuple[Array, ...], worth: Array, value: Array, tolerance: float
     ) -> Equilibrium:
         """Price loans at equity's values, let firms choose, value that policy, and repeat."""
-        k, b, outlay = self._choices(worth[:, :-1], capitals)
-        menu, size = self._menu(outlay), self._scales[1] + np.abs(worth)
-        output, kept, wear = k**self.alpha, k - b, self.delta * k
-        stride, previous = 1.0, np.zeros_like(value)
+        kernels, (k, b, outlay) = device.current(), choices
+        size = kernels.put(self._scales[1]) + abs(worth)
+        xp, ahead = kernels.xp, kernels.put(self.discount * self.shock.transition)
+        z, output, kept, wear = kernels.put(self._z), k**self.alpha, k - b, self.delta * k
+        stride, previous = 1.0, xp.zeros_like(value)
         for rounds in range(1, _MAX_ROUNDS + 1):
-            boundary = np.array(list(map(np.interp, np.zeros(len(worth)), value, worth)))
+            boundary = _interp(xp.zeros((len(z), 1)), value, worth).ravel()
             # Along the last axis, capital leaves its first value only where there is no debt.
             interest, defaults = self.loans(k[..., :1], b, boundary)
-            continuation, costs = np.where(defaults < 0, -np.inf, 0.0), wear + interest
-            for to, z in enumerate(self._z):
-                knots = np.maximum(worth[to], boundary[to]), np.maximum(value[to], 0)
-                later = np.interp(kept + self._after_tax(z * output - costs), *knots)
-                continuation += self.discount * self.shock.transition[:, to, None, None] * later
+            equity = xp.maximum(worth, boundary[:, None]), xp.maximum(value, 0)
+            books = kept, output, wear + interest, *self._after_tax
+            continuation = kernels.expect_linear(ahead, z, *equity, *books)
+            continuation = xp.where(defaults < 0, -np.inf, continuation)
             new, choice = menu.best(worth, continuation)
-            gap = float(np.abs((new - value) / size).max())
+            gap = float(abs((new - value) / size).max())
             offers = k, b, outlay, interest, defaults, continuation
             solved = Equilibrium(worth, value, boundary, *offers, choice, rounds, gap)
             if gap <= tolerance:
@@ -220,48 +225,44 @@ class Model:
                 return solved
             # Yields can overreact to values, so the stride shortens whenever it turns back.
             step = (self._policy_value(solved, new, size) - value) / size
-            turned = np.sum(step * previous) < -0.3 * np.sum(previous * previous)
+            turned = (step * previous).sum() < -0.3 * (previous * previous).sum()
             stride, previous = stride / 2 if turned else min(1.2 * stride, 1.0), step
-            value = np.maximum.accumulate(value + stride * step * size, axis=1)
+            value = _running_max(value + stride * step * size)
         raise ModelError(
             f"Bond yields and equity values do not settle: they still move by {gap:.1e} of firm "
             "value. Try another grid, or lower alpha, sigma or rho.",
             "bond yields do not settle",
         )
 
-    def _policy_value(self, solved: Equilibrium, new: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def _policy_value(self, solved: Equilibrium, new: Array, size: Array) -> Array:
         """About the value of keeping this policy and these loans. The next round checks it."""
         moves, unit = self._moves(solved, through_default=False), size.ravel()
-        gain = (new - solved.value).ravel() / unit
-        rise = perpetuity(lambda x: self.discount * (moves @ (unit * x)) / unit, gain, 0.01)
+        gain, gather = (new - solved.value).ravel() / unit, device.of(new).gather
+        rise = perpetuity(lambda x: self.discount * gather(*moves, unit * x) / unit, gain, 0.01)
         return new if rise is None else solved.value + size * rise.reshape(size.shape)
 
-    def _moves(self, solved: Equilibrium, through_default: bool) -> Any:
-        """The policy's transition matrix, as lotteries between the points of net worth."""
-        from scipy import sparse
-
-        shocks, points = solved.worth.shape
-        k, b, interest = (
-            np.take_along_axis(x.reshape(shocks, -1), solved.choice, axis=1).ravel()
-            for x in (solved.capital, solved.debt, solved.interest)
-        )
-        later, floor = self.net_worth(k, b, interest, self._z[:, None]), solved.boundary[:, None]
-        chance = self.shock.transition.repeat(points, axis=0)
-        chance = chance if through_default else chance * (later >= floor).T
-        pairs = zip(np.maximum(later, floor), solved.worth, strict=True)
-        place = np.array([np.interp(w, grid, np.arange(points)) for w, grid in pairs]).T
-        below = np.minimum(place.astype(int), points - 2)
-        upper, column = chance * (place - below), below + points * np.arange(shocks)
-        weights, columns = np.hstack([chance - upper, upper]), np.hstack([column, column + 1])
-        starts = 2 * shocks * np.arange(len(k) + 1)
-        return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(k), len(k)))
+    def _moves(self, solved: Equilibrium, through_default: bool) -> tuple[Array, Array]:
+        """The policy as lotteries: chances[outcome, state], and the flat states they lead to."""
+        kernels, (shocks, points) = device.of(solved.worth), solved.worth.shape
+        xp, floor = kernels.xp, solved.boundary[:, None]
+        rows = xp.arange(shocks)[:, None]
+        chosen = (solved.choice + rows * solved.debt[0].size).ravel()
+        k, b, interest = (x.take(chosen) for x in (solved.capital, solved.debt, solved.interest))
+        later = self.net_worth(k, b, interest, kernels.put(self._z[:, None]))
+        chance = kernels.put(self.shock.transition.T).take(xp.arange(len(k)) // points, axis=1)
+        chance = chance if through_default else chance * (later >= floor)
+        place = _interp(xp.maximum(later, floor), solved.worth, [1.0 * xp.arange(points)] * shocks)
+        below = xp.minimum(place.astype(int), points - 2)
+        upper, state = chance * (place - below), (below + points * rows).astype(np.int32)
+        return xp.concatenate([chance - upper, upper]), xp.concatenate([state, state + 1])
 
     def _whereabouts(self, rough: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
         """The mean and spread of net worth at each shock, after a century."""
-        forward = self._moves(rough, through_default=True).T
+        chances, states = (x.T.copy() for x in self._moves(rough, through_default=True))
         mass = np.outer(self.shock.stationary, np.arange(rough.worth.shape[1]) < _ROUGH[1] // 2)
         for _ in range(100):
-            mass = (forward @ mass.ravel()).reshape(mass.shape)
+            moving = chances * mass.reshape(-1, 1)
+            mass = np.bincount(states.ravel(), moving.ravel(), mass.size).reshape(mass.shape)
         mass /= mass.sum(axis=1, keepdims=True)
         mean = (mass * rough.worth).sum(axis=1, keepdims=True)
         variance = (mass * (rough.worth - mean) ** 2).sum(axis=1, keepdims=True)
@@ -271,8 +272,10 @@ class Model:
     def _z(self) -> np.ndarray:
         return np.exp(self.shock.values)
 
-    def _after_tax(self, income: np.ndarray) -> np.ndarray:
-        return np.minimum((1 - self.tau_profit) * income, (1 - self.tau_loss) * income)
+    @property
+    def _after_tax(self) -> tuple[float, float]:
+        """The shares of a profit and of a loss that stay with the firm."""
+        return 1 - self.tau_profit, 1 - self.tau_loss
 
     def _target(self, wedge: np.ndarray | float) -> np.ndarray:
         """By shock, the capital whose expected marginal product is exp(wedge) (r + delta)."""
@@ -302,7 +305,7 @@ class Model:
 
     def _check_steps(self, worth: np.ndarray, boundary: np.ndarray, leeway: float = 1) -> None:
         """Where one step of the grid is too dear to raise, the grid sets the debt capacity."""
-        step = np.array(list(map(np.interp, boundary.ravel(), worth[:, :-1], np.diff(worth))))
+        step = _interp(boundary.ravel(), worth[:, :-1], np.diff(worth))
         yearly_rent = (1 - self.discount) * self._scales[0].ravel()
         if not self.shock.stationary @ (self.lambda2 * step**2 / yearly_rent) < leeway / 4:
             raise ModelError(
@@ -353,6 +356,11 @@ def underwriting_fee(lambda1: float, lambda2: float) -> tuple[float, float]:
     return 1e6 * lambda1 / (1 + lambda1), 1e6 * 2 * lambda2 / (1 + lambda1) ** 3
 
 
+def _interp(at: Array, knots: Array, values: Array) -> Array:
+    xp = device.of(at).xp
+    return xp.stack([xp.interp(*row) for row in zip(at, knots, values, strict=True)])
+
+
 def _revised(realized: np.ndarray, boundary: float, grid: np.ndarray) -> np.ndarray:
     """Net worth after any default, at the nearest point where equity is worth keeping.
 
@@ -362,6 +370,13 @@ def _revised(realized: np.ndarray, boundary: float, grid: np.ndarray) -> np.ndar
     points = grid[:-1][grid[:-1] >= boundary]
     nearest = points[np.searchsorted((points[:-1] + points[1:]) / 2, realized)]
     return np.where(realized > points[-1], realized, nearest)
+
+
+def _running_max(x: Array) -> Array:
+    """Along the last axis, in place. CuPy has no maximum.accumulate, so the reach doubles."""
+    for reach in (2**n for n in range((x.shape[-1] - 1).bit_length())):
+        x[..., reach:] = device.of(x).xp.maximum(x[..., reach:], x[..., :-reach])
+    return x
 
 
 def _undominated(outlay: np.ndarray, continuation: np.ndarray) -> np.ndarray:

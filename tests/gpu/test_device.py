@@ -105,6 +105,16 @@ def test_a_gpu_that_is_slightly_wrong_is_refused(first_use, monkeypatch, capsys,
     assert f"disagree on the values of the {name} problem" in refusal(capsys, "solve", "lei2023")
 
 
+@pytest.mark.parametrize(
+    ("kernel", "name"), [("expect_linear", "interpolated values"), ("gather", "value of a policy")]
+)
+def test_a_slightly_wrong_expectation_is_refused(first_use, monkeypatch, capsys, kernel, name):
+    kernels = import_module("firmfit.models.engine.cuda")
+    right = getattr(kernels, kernel)
+    monkeypatch.setattr(kernels, kernel, lambda *arguments: (1 + 1e-6) * right(*arguments))
+    assert f"disagree on the {name}" in refusal(capsys, "solve", "lei2023")
+
+
 def test_a_missing_library_is_named(cupy, first_use, monkeypatch, capsys):
     def einsum(*_):
         raise ImportError("libcublas.so.13: cannot open shared object file")

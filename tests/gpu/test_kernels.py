@@ -139,6 +139,41 @@ def both(gpu, run, *arrays):
     return [run(kernels, *(kernels.put(x.copy()) for x in arrays)) for kernels in (gpu, cpu)]
 
 
+@examples(40)
+@given(seeds, st.booleans(), st.integers(1, 5), st.integers(2, 30), st.integers(1, 70))
+def test_expect_linear(gpu, seed, coarse, shocks, points, choices):
+    """Coarse knots repeat, and net worth often lands exactly on one."""
+    draw = Numbers(seed, coarse)
+    chance, z = draw(shocks, shocks), draw(shocks)
+    knots, values = np.sort(draw(shocks, points)), draw(shocks, points)
+    kept, output, costs = draw(3, shocks, 2, choices)
+    kept[0, 0, 0] = np.nan
+
+    def run(kernels, *arrays):
+        return kernels.get(kernels.expect_linear(*arrays, 0.5, 0.75))
+
+    income = z[:, None, None, None] * output - costs
+    later = list(map(np.interp, kept + np.minimum(0.5 * income, 0.75 * income), knots, values))
+    found, on_cpu = both(gpu, run, chance, z, knots, values, kept, output, costs)
+    np.testing.assert_array_equal(found, on_cpu)
+    np.testing.assert_allclose(found, np.einsum("st,tsab->sab", chance, later), atol=1e-12)
+
+
+@examples(25)
+@given(seeds, st.integers(1, 9), st.integers(1, 300), st.integers(1, 300))
+def test_gather(gpu, seed, terms, rows, columns):
+    random = np.random.default_rng(seed)
+    weights, values = random.normal(size=(terms, rows)), random.normal(size=columns)
+    places = random.integers(columns, size=weights.shape, dtype=np.int32)
+
+    def run(kernels, *arrays):
+        return kernels.get(kernels.gather(*arrays))
+
+    found, on_cpu = both(gpu, run, weights, places, values)
+    np.testing.assert_array_equal(found, on_cpu)
+    np.testing.assert_allclose(found, (weights * values[places]).sum(axis=0), atol=1e-12)
+
+
 policies = st.tuples(seeds, st.integers(1, 5), st.integers(1, 300))
 
 

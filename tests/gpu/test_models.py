@@ -49,11 +49,21 @@ def solved(study, where, parameters):
         ("catherine2022", {}),
         ("catherine2022", {"e": np.inf}),
         ("hennessy2007", {}),
+        ("hennessy2007", {"debt_fee": 0.0109}),
         ("yi2024", COARSE_YI),
         ("bond2009", {"eta": 1.0}),
         (EXAMPLE, EXAMPLE_VALUES),
     ],
-    ids=["lei", "catherine", "catherine without equity", "hennessy", "yi", "bond", "example"],
+    ids=[
+        "lei",
+        "catherine",
+        "catherine without equity",
+        "hennessy",
+        "hennessy with a debt fee",
+        "yi",
+        "bond",
+        "example",
+    ],
 )
 def test_a_model_gives_what_it_gives_on_the_cpu(gpu, study, parameters):
     found, on_cpu = (solved(study, where, parameters) for where in ("cuda", "cpu"))
@@ -88,8 +98,13 @@ def test_results_repeat_to_the_last_bit(gpu):
 
 @pytest.mark.parametrize(
     ("study", "parameters"),
-    [("catherine2022", {"e": np.inf}), ("yi2024", COARSE_YI), ("bond2009", {"eta": 1.0})],
-    ids=["kinked", "two assets", "frontier"],
+    [
+        ("catherine2022", {"e": np.inf}),
+        ("yi2024", COARSE_YI),
+        ("bond2009", {"eta": 1.0}),
+        ("hennessy2007", {}),
+    ],
+    ids=["kinked", "two assets", "frontier", "risky debt"],
 )
 def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, parameters):
     with device.using("cuda"):
@@ -109,11 +124,13 @@ def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, param
         monkeypatch.setattr(owner, name, watched)
 
     watch(bellman, "iterate")
+    watch(hennessy2007.Model, "_iterate")
     watch(frontier, "_head_start")
     watch(chain, "_recurrent")
     watch(chain.Chain, "_age")
     shocks = solved(study, "cuda", parameters).economy.firms.shocks
-    assert {name for name, *_ in loops} >= {"iterate", "_recurrent", "_age"}
+    solver = "_iterate" if study == "hennessy2007" else "iterate"
+    assert {name for name, *_ in loops} >= {solver, "_recurrent", "_age"}
     for name, usage, arguments in loops:
         assert not usage.downloads
         if name != "_recurrent":  # which sends up one flag for each node, once
@@ -122,6 +139,12 @@ def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, param
             # A frontier problem comes with an array by shock and choice.
             _, search, value = arguments
             assert 0 < usage.largest <= max(8 * value.size, getattr(search, "growth", value).size)
+        if name == "_iterate":
+            # Each state has two outcomes for each shock.
+            _, menu, _, _, value, _ = arguments
+            assert usage.launched >= {"expect_linear", "frontier_states", "gather"}
+            assert value.size > shocks.size**2
+            assert usage.largest <= max(2 * shocks.size * value.size, menu.order.size)
 
 
 def test_autocovariances_stay_on_the_device(cupy):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from firmfit.errors import ModelError
 from firmfit.models import FrontierProblem, Payout, PayoutTable, tauchen
-from firmfit.models.engine.frontier import Menu
+from firmfit.models.engine.frontier import Menu, perpetuity
 
 costs = st.sampled_from([0.0, 0.05, 0.6, 2.0])
 formulas = st.builds(
@@ -50,6 +50,20 @@ def test_the_search_equals_brute_force(payout, states, choices, seed, ties):
     np.testing.assert_allclose(
         np.take_along_axis(every, choice[..., None], 2)[..., 0], value, atol=1e-12
     )
+
+
+@pytest.mark.parametrize("size", [1, 2, 60])
+def test_a_perpetuity_solves_its_equations(size):
+    random = np.random.default_rng(size)
+    moves, gain = 0.98 * random.dirichlet(np.full(size, 0.05), size), 1e6 * random.normal(size=size)
+    exact = np.linalg.solve(np.eye(size) - moves, gain)
+    np.testing.assert_allclose(perpetuity(moves.dot, gain, 1e-12), exact, rtol=1e-8)
+    assert not perpetuity(moves.dot, np.zeros(size)).any()
+
+
+@pytest.mark.parametrize("carry", [lambda x: x, lambda x: np.nan * x], ids=["undiscounted", "NaN"])
+def test_a_perpetuity_without_a_value_is_not_found(carry):
+    assert perpetuity(carry, np.arange(4.0)) is None
 
 
 def test_an_issue_on_gross_terms_covers_the_need_and_its_own_cost():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 
@@ -139,20 +140,24 @@ class Menu:
         arrays = rows, np.take_along_axis(flat, order, axis=1), order.astype(np.int32)
         return cls(*(device.current().put(np.array(x)) for x in (*arrays, *payout.as_data())))
 
-    def best(self, resources: np.ndarray, continuation: np.ndarray) -> tuple[np.ndarray, ...]:
+    def best(self, resources: Array, continuation: Array) -> tuple[Array, Array]:
         """One search, for a model that works out continuation[shock, *choices] by itself.
 
-        Returns the value and the flat choice at each of resources[shock, state].
+        Returns the value and the flat choice at each of resources[shock, state], on the device
+        that `continuation` came from.
         """
         kernels = device.current()
-        _require("resources", np.isfinite(resources), "NaN or infinity")
+        xp = kernels.xp
+        _require("resources", abs(resources) < np.inf, "NaN or infinity")
         _require("continuation", continuation < np.inf, "NaN or infinity")
         flat = continuation.reshape(len(continuation), -1)
         if flat.shape != (len(self.rows), self.order.shape[1]) or len(resources) != len(flat):
             raise ModelError("`resources` and `continuation` do not have the menu's shape.")
-        given = [kernels.put(np.ascontiguousarray(x, dtype=float)) for x in (resources, flat)]
-        value, choice = (kernels.xp.empty(resources.shape, dtype=t) for t in (float, np.int32))
+        given = [xp.ascontiguousarray(kernels.put(x), dtype=float) for x in (resources, flat)]
+        value, choice = (xp.empty(resources.shape, dtype=t) for t in (float, np.int32))
         kernels.frontier_search(self, *given, value, choice)
+        if device.of(continuation) is kernels:
+            return value, choice
         return kernels.get(value), kernels.get(choice)
 
 
@@ -283,17 +288,39 @@ class Scan:
         self.barred[doomed] = -np.inf
 
 
-def perpetuity(
-    carry: Callable[[np.ndarray], np.ndarray], gain: np.ndarray, tolerance: float = 1e-5
-) -> np.ndarray | None:
-    """The x = gain + carry(x) of a linear `carry`, or None if it is not found."""
-    from scipy.sparse.linalg import LinearOperator, bicgstab
+def perpetuity(carry: Callable[[Array], Array], gain: Array, tolerance: float = 1e-5) -> Array:
+    """The flat x = gain + carry(x) of a linear `carry`, or None if it is not found.
 
-    if not (unit := np.abs(gain).max()):
+    This is BiCGSTAB, on the device that holds `gain`. Only its inner products reach the host.
+    """
+    xp = device.of(gain).xp
+    if not (unit := float(abs(gain).max())):
         return gain
-    operator = LinearOperator((gain.size,) * 2, lambda x: x - carry(x), dtype=float)
-    total, failed = bicgstab(operator, gain / unit, rtol=tolerance, maxiter=300)
-    return None if failed else unit * total
+
+    def dot(one: Array, other: Array) -> float:
+        return float(xp.dot(one, other))
+
+    first = left = direction = gain / unit
+    total, overlap = xp.zeros_like(first), dot(first, first)
+    enough = tolerance**2 * overlap
+    with suppress(ZeroDivisionError):  # the method has broken down
+        for _ in range(300):
+            effect = direction - carry(direction)
+            stride = overlap / dot(first, effect)
+            total, left = total + stride * direction, left - stride * effect
+            if dot(left, left) < enough:
+                return unit * total
+            echo = left - carry(left)
+            damping = dot(echo, left) / dot(echo, echo)
+            total, left = total + damping * left, left - damping * echo
+            if dot(left, left) < enough:
+                return unit * total
+            before, overlap = overlap, dot(first, left)
+            if not abs(overlap) > 1e-31:  # rounding error, or NaN
+                break
+            memory = overlap / before * (stride / damping)
+            direction = left + memory * (direction - damping * effect)
+    return None
 
 
 def _head_start(shocks: Shocks, search: Scan) -> Array:
@@ -351,7 +378,7 @@ def _by_shock(shocks: Shocks, name: str, array: ArrayLike, tail: tuple[int, ...]
     return rows[row]
 
 
-def _require(name: str, sound: np.ndarray, fault: str) -> None:
+def _require(name: str, sound: Array, fault: str) -> None:
     if not sound.all():
         raise ModelError(
             f"`{name}` holds {fault}. Check the formula and the parameters' bounds.",

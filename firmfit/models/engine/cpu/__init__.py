@@ -7,6 +7,7 @@ import numpy as xp
 
 from firmfit.models.engine.cpu.frontier import frontier_search
 from firmfit.models.engine.cpu.kinked import kinked_search
+from firmfit.models.engine.cpu.linear import expect_linear, gather
 from firmfit.models.engine.cpu.markov import follow, largest_gap, mark, mix, restrict, spread, walk
 from firmfit.models.engine.cpu.two_assets import two_asset_search
 
@@ -14,8 +15,10 @@ put = get = xp.asarray
 routes = xp.asarray  # what `spread` needs to know of a policy: here, just its successors
 
 __all__ = [
+    "expect_linear",
     "follow",
     "frontier_search",
+    "gather",
     "get",
     "kinked_search",
     "largest_gap",

@@ -3,6 +3,7 @@
 import cupy as xp
 import numpy as np
 
+from firmfit.models.engine.cuda.linear import expect_linear, gather
 from firmfit.models.engine.cuda.markov import (
     follow,
     largest_gap,
@@ -28,8 +29,10 @@ def get(array: Array) -> np.ndarray:
 
 
 __all__ = [
+    "expect_linear",
     "follow",
     "frontier_search",
+    "gather",
     "get",
     "kinked_search",
     "largest_gap",

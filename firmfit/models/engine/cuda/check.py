@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmfit.models.engine.frontier import FrontierProblem, Payout
+from firmfit.models.engine import device
+from firmfit.models.engine.frontier import FrontierProblem, Payout, perpetuity
 from firmfit.models.engine.kinked import FirmProblem
 from firmfit.models.engine.shocks import rouwenhorst
 from firmfit.models.engine.two_assets import TwoAssetProblem
@@ -34,6 +35,21 @@ def _problems() -> Iterator[tuple[str, FirmProblem | TwoAssetProblem | FrontierP
     yield "frontier", FrontierProblem(shocks, resources, outlay, 0.9, payout, growth)
 
 
+def _between_points() -> dict[str, np.ndarray]:
+    """Net worth lands below, within and above the knots, after both profits and losses."""
+    kernels, shock, random = device.current(), rouwenhorst(0.6, 0.3, 3), np.random.default_rng(0)
+    curves, choices = np.sort(random.normal(size=(2, 3, 9))), random.normal(size=(3, 3, 50))
+    given = map(kernels.put, (shock.transition, np.exp(shock.values), *curves, *choices))
+    expected = kernels.expect_linear(*given, 0.6, 0.8)
+    weights = kernels.put(0.2 * random.random((4, expected.size)))
+    places = kernels.put(random.integers(expected.size, size=weights.shape, dtype=np.int32))
+    total = perpetuity(lambda x: kernels.gather(weights, places, x), expected.ravel(), 1e-12)
+    return {
+        "interpolated values": kernels.get(expected),
+        "value of a policy": np.empty(0) if total is None else kernels.get(total),
+    }
+
+
 def results() -> dict[str, np.ndarray]:
     """What the current device finds. Between them, these use every kernel."""
     found: dict[str, np.ndarray] = {}
@@ -46,7 +62,7 @@ def results() -> dict[str, np.ndarray]:
             f"expectations of the {name} problem": firms.chain.ahead(firms.today(firms.value)),
             f"simulation of the {name} problem": firms.chain.simulate(50, 6, seed=0)[0],
         }
-    return found
+    return found | _between_points()
 
 
 def first_difference(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> str | None:

@@ -63,8 +63,34 @@ def flatnonzero(a):
     return wrap(np.flatnonzero(on_device(a)))
 
 
-def cumsum(a):
-    return wrap(np.cumsum(on_device(a)))
+def cumsum(a, axis=None):
+    return wrap(np.cumsum(on_device(a), axis))
+
+
+def ascontiguousarray(a, dtype=None):
+    return wrap(np.ascontiguousarray(on_device(a), dtype))
+
+
+def stack(tup):
+    return wrap(np.stack([on_device(a) for a in tup]))
+
+
+def concatenate(tup):
+    return wrap(np.concatenate([on_device(a) for a in tup]))
+
+
+def interp(x, xp, fp):
+    if not on_device(x).flags.c_contiguous:
+        raise NotImplementedError("CuPy interpolates only at a contiguous x.")
+    return wrap(np.interp(*map(on_device, (x, xp, fp))))
+
+
+def maximum(x, y):
+    return wrap(np.maximum(inside(x), inside(y)))
+
+
+def minimum(x, y):
+    return wrap(np.minimum(inside(x), inside(y)))
 
 
 def argsort(a):
@@ -77,6 +103,10 @@ def searchsorted(a, v):
 
 def take_along_axis(a, indices, axis):
     return wrap(np.take_along_axis(on_device(a), on_device(indices), axis))
+
+
+def dot(a, b):
+    return wrap(np.dot(on_device(a), on_device(b)))
 
 
 def einsum(subscripts, *operands):
