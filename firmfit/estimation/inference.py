@@ -12,6 +12,7 @@ import numpy as np
 from firmfit.estimation.objective import square_root
 
 _ROUNDING = 1e-8
+_ONLY_NOISE = 0.5  # an effect no larger than its own error
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,11 @@ def identified(
         return float(effect / least) if least else 0.0
 
     def distinct(among: list[int], sure: Sequence[int] = ()) -> list[int]:
-        """A direction that is only noise must not count against the other parameters."""
-        while doubtful := {
-            j: c for j in among if j not in sure and (c := clearance(j, among)) <= 1
-        }:
+        """A direction that is only noise must not count against the other parameters. One that
+        may be more than noise stays, which can only cost them their errors or widen those."""
+        while doubtful := {j: clearance(j, among) for j in among if j not in sure}:
+            if min(doubtful.values()) > _ONLY_NOISE:
+                break
             among.remove(min(doubtful, key=doubtful.__getitem__))
         return among
 

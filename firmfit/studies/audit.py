@@ -125,6 +125,13 @@ def grid_error(bench: Bench, errors: Mapping[str, float]) -> Table | None:
             f"The {grids[0]} grid's error exceeds the data's standard error in {', '.join(large)}. "
             "The estimates' errors leave that out: estimate again with a finer --grid."
         )
+    printed = {} if errors else study.printed.data
+    targeted = [name for name in study.targets if name in gaps and name in printed]
+    if large := [name for name in targeted if abs(gaps[name]) > 0.1 * abs(printed[name])]:
+        bench.warnings.append(
+            f"The {grids[0]} grid's error exceeds 10% of the target in {', '.join(large)}, so the "
+            "fit there depends on the grid."
+        )
     columns: dict[str, list[Cell]] = {
         "Moment": list(gaps),
         f"{grids[0].title()} grid": [coarse.moments[name] for name in gaps],

@@ -63,10 +63,13 @@ def glossary(study: Study) -> list[Table]:
     definitions = {**study.model_moments, **study.data.moments}
     moments = []
     for name, definition in definitions.items():
-        words = in_words(definition.to_dict())
-        on_model = in_words(study.model_moments.get(name, definition).to_dict())
+        own = definition.to_dict()
+        words, on_model = (
+            in_words(own),
+            in_words(study.model_moments.get(name, definition).to_dict()),
+        )
         if on_model != words:
-            untrimmed = words.startswith(on_model + ", trimmed")
+            untrimmed = on_model == in_words({key: own[key] for key in own if key != "trim"})
             words += ". Not trimmed in the model" if untrimmed else f". In the model: {on_model}"
         moments.append((name, f"{meanings[name]}. {words}" if name in meanings else words))
     parameters = study.model.defaults if study.model else {}

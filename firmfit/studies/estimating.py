@@ -213,9 +213,15 @@ def _observed(study: Study, data: DataMoments | None) -> Mapping[str, float]:
 def _of_data(study: Study, data: DataMoments | None) -> list[str]:
     if data is None:
         return []
-    warnings = []
+    warnings = list(study.data_caveats)
     if changed := [f"{n} = {x}" for n, x in data.options.items() if study.data.options.get(n) != x]:
         warnings.append(f"The moments were computed with other options: {', '.join(changed)}.")
+    if study.data.first_step and not data.first_step:
+        warnings.append(
+            "The first step on the data gave no estimate, so its parameters are not estimated from "
+            "this sample: they keep the paper's values, or those of --set. `firmfit moments` says "
+            "why."
+        )
     if screens := [what for what in data.skipped if not what.isidentifier()]:
         warnings.append(f"Skipped in the sample for want of items: {'; '.join(screens)}.")
     if names := uses_known_cutoffs(study):

@@ -101,8 +101,9 @@ def fit(result: Replication, stages: Stages, bench: Bench) -> None:
     study, data = result.study, result.data
     observed = data.values if data else study.printed.data
     if absent := [name for name in study.targets if name not in observed]:
-        lack = "The data lack" if data else "The paper prints no figure for"
-        result.warnings += [f"There is no estimate. {lack} {', '.join(absent)}.", *study.caveats]
+        why = f"the {'data lack' if data else 'paper prints no figure for'} {', '.join(absent)}"
+        why = why if observed else "no data moments are published"
+        result.warnings += [f"There is no estimate, since {why}.", *study.caveats]
         return
     before = _journals(stages.folder)
     result.estimate = estimating.estimate(

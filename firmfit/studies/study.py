@@ -72,7 +72,7 @@ class Study:
     ties: parameters that equal another.
     model_moments: the definitions that the model's firms get, which may add to the data's.
     prices: at which a solve is timed, where the model has an equilibrium loop.
-    caveats: what every result of this study must say.
+    caveats: what every result of this study must say; data_caveats: every estimate on data.
     glossary: what each parameter, variable and aggregate means, for the report.
     chosen: the parameters that the user set, which no first step overrides.
     """
@@ -90,6 +90,7 @@ class Study:
     printed: Printed = field(default_factory=Printed)
     prices: Figures = field(default_factory=dict)
     caveats: Sequence[str] = ()
+    data_caveats: Sequence[str] = ()
     grid: str = "fast"
     weights: Weights | None = None
     search: Search = field(default_factory=Search)

@@ -79,7 +79,8 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         values=values,
         bounds=bounds,
         model_moments=data.moments if matched else _changed(data, trim=None),
-        caveats=[RECONSTRUCTED, *[UNTRIMMED] * bool(data.options["trim"] and not matched)],
+        caveats=[RECONSTRUCTED],
+        data_caveats=[UNTRIMMED] * bool(data.options["trim"] and not matched),
         # Firm value is positive and finite only in a thin slice of the bounds; this is in it.
         search=Search(start={name: values[name] for name in bounds}),
         simulation=Simulation(firm_years=100_000),

@@ -202,9 +202,6 @@ def analyses(sample: Sample, options: Options) -> Analyses:
     else:
         sigmas = np.linspace(options.sigma_low, options.sigma_high, options.sigma_points)
         reports.revenue_function(found, frame, np.unique(sigmas).tolist())
-    if "revenue_function" in found.skipped:  # an estimate repeats this among its warnings
-        fallback = "the revenue GMM, so the model keeps the paper's revenue parameters"
-        found.skipped[fallback] = found.skipped["revenue_function"]
     for name in (*reports.BALANCES, "assets"):
         if name in skipped:
             found.skipped[f"event study with {name}"] = skipped[name]
