@@ -11,11 +11,12 @@ import numpy as np
 from firmfit.models import domains
 from firmfit.models.engine.dated import lag
 from firmfit.models.engine.kinked import FirmProblem
-from firmfit.models.engine.shocks import Shock, tauchen
+from firmfit.models.engine.shocks import Shock, rouwenhorst, tauchen
 from firmfit.models.engine.solution import Economy, Solution
 
-# Points for productivity, the price of real estate, capital and debt.
-GRIDS = {"fast": (17, 5, 135, 14), "paper": (51, 11, 270, 29), "fine": (51, 11, 540, 40)}
+# Points for productivity, the price of real estate, capital and debt. The slope's grid error
+# averages out over productivity, so the fast grid saves its points elsewhere.
+GRIDS = {"fast": (51, 2, 128, 12), "paper": (51, 11, 270, 29), "fine": (51, 11, 540, 40)}
 _WIDTH = 2.5  # of each shock's grid, in unconditional standard deviations
 
 DOMAINS = {
@@ -103,8 +104,7 @@ class Model:
 
     def problem(self) -> tuple[FirmProblem, tuple[np.ndarray, ...]]:
         """Equation (IA3), with profit, the observed price, capital and debt on its grid."""
-        productivity = self._shock(self.rho, self.sigma, 0)
-        price = self._shock(self.rho_p, self.sigma_p, 1)
+        productivity, price = self._shocks()
         noise = np.array([-1, 1]) * self.price_noise if self.price_noise else np.zeros(1)
         shocks = [productivity, price, Shock(noise, np.full((len(noise),) * 2, 1 / len(noise)))]
         capital = self._capital_grid(productivity)
@@ -148,14 +148,13 @@ class Model:
         """The most that a firm may owe next year."""
         return self.s * ((1 - self.delta) * k + price * self.h) + self.unsecured
 
-    def _shock(self, rho: float, sigma: float, axis: int) -> Shock:
-        """Rounding to a step adds step**2 / 12 to each innovation's variance. A grid with fewer
-        points than the paper's takes the excess off, so that both have the same variance."""
-        points = GRIDS[self.grid][axis]
-        steps = [2 * _WIDTH / (n - 1) for n in (points, GRIDS["paper"][axis])]
-        excess = (steps[0] ** 2 - steps[1] ** 2) / 12 / (1 - rho**2)
-        kept = np.sqrt(max(1 - excess, 0.5))
-        return tauchen(rho, sigma * kept, points, _WIDTH / kept)
+    def _shocks(self) -> tuple[Shock, Shock]:
+        """On few points only Rouwenhorst's chain keeps the price's variance and persistence."""
+        levels, prices = GRIDS[self.grid][:2]
+        productivity = tauchen(self.rho, self.sigma, levels, _WIDTH)
+        if prices < GRIDS["paper"][1]:
+            return productivity, rouwenhorst(self.rho_p, self.sigma_p, prices)
+        return productivity, tauchen(self.rho_p, self.sigma_p, prices, _WIDTH)
 
     def _capital_grid(self, productivity: Shock) -> np.ndarray:
         """Around what firms would hold at the lowest and highest z without any friction."""
@@ -166,8 +165,14 @@ class Model:
         if self.grid == "paper":
             reach = max(span + 1.5, (points - 1) * np.log1p(self.delta / 2)) / 2
             return np.exp(middle + np.linspace(-reach, reach, points))
-        # Taxes, exit and costly equity shrink firms, and cheap debt lifts them.
-        return np.exp(np.linspace(target.min() - 1.0, target.max() + 0.3, points))
+        # Taxes, exit and costly equity shrink firms, and cheap debt lifts them. Points are
+        # densest among small firms, whose real estate counts for most in the slope.
+        above = np.linspace(-1.0, span + 0.3, 2000)
+        density = np.where((above < -0.4) | (above > span), 0.4, 1.0)
+        rank = np.cumsum(
+            density + 4 * np.exp(-(((above - 0.14 * span) / (0.13 * span + 0.1)) ** 2))
+        )
+        return np.exp(target.min() + np.interp(np.linspace(rank[0], rank[-1], points), rank, above))
 
     def _debt_grid(self, k: np.ndarray, price: Shock) -> np.ndarray:
         """Net debt by (k, point), from the most cash to the most debt."""

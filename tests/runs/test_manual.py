@@ -1,4 +1,4 @@
-"""The README's and the tutorial's examples run as printed, and the manual's links lead somewhere."""
+"""The README's and the tutorial's examples run as printed, and the links lead somewhere."""
 
 import json
 import re
