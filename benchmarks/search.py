@@ -24,7 +24,7 @@ from firmfit.studies.evaluation import MomentFunction
 from firmfit.studies.study_file import open_study
 
 NO_SOLUTION = 1e12
-MOST = 300  # evaluations that each of our methods gets on a paper's model
+MOST = 250  # evaluations that each of our methods gets on a paper's model
 METHODS = {
     "tiktak": {},
     "surrogate": {"method": "surrogate"},

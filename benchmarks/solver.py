@@ -32,7 +32,7 @@ def best_of(repeats, solve):
 
 
 def ours(paper, grid, thread_count=0):
-    study = catalog.built_in(paper)
+    study = catalog.built_in(*paper.split())
     values, seconds = study.complete({}), []
     study.solver.economy(values, "fast")
     with threads.limited_to(int(thread_count) or threads.count()):
@@ -44,9 +44,9 @@ def ours(paper, grid, thread_count=0):
     return {"states": states, "seconds": min(seconds)}
 
 
-def scaled(capitals):
-    """Catherine's model with the paper's shocks and debt, and this many levels of capital."""
-    catherine2022.GRIDS["fine"] = (51, 11, int(capitals), 29)
+def scaled(shocks, capitals):
+    """Catherine's model with this many levels of productivity and of capital, over one range."""
+    catherine2022.GRIDS["fine"] = (int(shocks), 5, int(capitals), 29)
     catherine2022.Model(**COLLATERAL).economy()
     model = catherine2022.Model(**COLLATERAL, grid="fine")
     seconds, states = best_of(1, lambda: model.problem()[0].solve().states)
@@ -156,9 +156,9 @@ def main():
     show("  parallel numba brute force", "brute_force", against=fast)
     paper = show("catherine2022, paper grid", "ours", "catherine2022", "paper")
     show("  on one thread", "ours", "catherine2022", "paper", 1, against=paper)
-    for capitals in (68, 135, 270, 540):
-        show(f"catherine2022, {capitals} levels of capital", "scaled", capitals)
-    for name in ("yi2024", "hennessy2007", "bond2009"):
+    for sizes in ((25, 135), (51, 135), (101, 135), (25, 270), (25, 540)):
+        show("catherine2022, {} shocks by {} capitals".format(*sizes), "scaled", *sizes)
+    for name in ("yi2024", "hennessy2007", "bond2009 debt"):
         show(f"{name}, paper grid", "ours", name, "paper")
 
 

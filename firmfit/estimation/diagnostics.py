@@ -70,14 +70,14 @@ def _of_parameters(fit: Fit, columns: Sequence[Column | None]) -> Iterator[str]:
     if names := having(NOT_IDENTIFIED):
         yield (
             f"These moments do not identify {names}: other values fit as well, or the effect is "
-            "lost in the grid's noise. There is no standard error to give, and any others leave "
-            "that flat direction out. Fix a parameter, add a moment that responds to it, or use a "
-            "finer grid."
+            "lost in the grid's noise. There is no standard error to give. Fix a parameter, add "
+            "a moment that responds to it, or use a finer grid."
         )
     if names := having(WEAK):
         yield (
-            f"These moments say next to nothing about {names} within the bounds, so there is no "
-            "standard error to give. Fix the parameter, or add a moment that responds to it."
+            f"These moments and weights say next to nothing about {names} within the bounds, or "
+            "less than the grid's noise, so there is no standard error to give. Fix the parameter, "
+            "add a moment that responds to it, or use a finer grid."
         )
     if names := having("bound"):
         yield (

@@ -12,7 +12,7 @@ import numpy as np
 from firmfit.estimation.objective import square_root
 
 _ROUNDING = 1e-8
-_ONLY_NOISE = 0.5  # an effect no larger than its own error
+_STAYS_PUT = 0.1  # of its range, while others move by all of theirs
 
 
 @dataclass(frozen=True)
@@ -45,41 +45,36 @@ def own_effects(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:
     return own
 
 
-def identified(
-    slopes: np.ndarray, noise: Sequence[np.ndarray], root: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each parameter's own effect stands clear of the error in measuring slopes, and a
-    set of parameters that between them move the moments in every direction that is no error.
+def identified(slopes: np.ndarray, noise: Sequence[np.ndarray]) -> np.ndarray:
+    """Whether each parameter stays put along every direction in which the moments are flat.
 
-    Without this test, noise alone would tell two redundant parameters apart, and give each a
-    standard error. noise[j] has rows whose outer products add up to the error of column j.
+    A direction is flat if errors in measuring the slopes could give its whole effect. Without this
+    test, noise alone would tell two redundant parameters apart. `slopes` are per unit of each
+    parameter's range. noise[j] has rows whose outer products add up to the error of column j.
     """
-    weighted, errors = root @ slopes, [root @ rows.T for rows in noise]
-    lengths, every = np.linalg.norm(weighted, axis=0), range(slopes.shape[1])
+    errors = np.column_stack([np.linalg.norm(rows, axis=0) for rows in noise])
+    errors += 100 * _ROUNDING * np.linalg.norm(slopes, axis=1, keepdims=True)
+    if not (moving := errors.any(axis=1)).any():
+        return np.zeros(len(noise), dtype=bool)
+    # Scaled so that each entry's error is about one, a block of pure noise has a known size.
+    by_moment = np.sqrt(np.mean(errors[moving] ** 2, axis=1, keepdims=True))
+    by_parameter = np.sqrt(np.mean((errors[moving] / by_moment) ** 2, axis=0))
+    _, strength, directions = np.linalg.svd(slopes[moving] / by_moment / by_parameter)
+    used = np.arange(len(strength))
+    rank = np.cumprod(strength > np.sqrt(moving.sum() - used) + np.sqrt(len(noise) - used)).sum()
+    return np.linalg.norm(span((directions[rank:] / by_parameter).T), axis=1) < _STAYS_PUT
 
-    def clearance(index: int, among: Sequence[int]) -> float:
-        rest = [j for j in among if j != index and lengths[j] > 0]
-        unit = weighted[:, rest] / lengths[rest]
-        mimic = np.linalg.lstsq(unit, weighted[:, index], rcond=_ROUNDING)[0] / lengths[rest]
-        error = np.hstack([errors[index], *map(np.multiply, mimic, [errors[j] for j in rest])])
-        others = span(unit)
-        effect, blur = (
-            np.linalg.norm(x - others @ (others.T @ x)) for x in (weighted[:, index], error)
+
+def drowned(slopes: np.ndarray, noise: Sequence[np.ndarray], root: np.ndarray) -> np.ndarray:
+    """Whether, under these weights, a parameter's own effect is less than twice its error."""
+    weighted, verdicts = root @ slopes, []
+    for index, rows in enumerate(noise):
+        others = span(np.delete(weighted, index, axis=1))
+        effect, error = (
+            np.linalg.norm(x - others @ (others.T @ x)) for x in (weighted[:, index], root @ rows.T)
         )
-        least = max(2 * blur, 100 * _ROUNDING * lengths[index], 1e-12 * max(lengths))
-        return float(effect / least) if least else 0.0
-
-    def distinct(among: list[int], sure: Sequence[int] = ()) -> list[int]:
-        """A direction that is only noise must not count against the other parameters. One that
-        may be more than noise stays, which can only cost them their errors or widen those."""
-        while doubtful := {j: clearance(j, among) for j in among if j not in sure}:
-            if min(doubtful.values()) > _ONLY_NOISE:
-                break
-            among.remove(min(doubtful, key=doubtful.__getitem__))
-        return among
-
-    known = [j for j in every if clearance(j, distinct([i for i in every if i != j])) > 1]
-    return np.isin(every, known), np.isin(every, distinct(list(every), known))
+        verdicts.append(effect <= 2 * error)
+    return np.array(verdicts)
 
 
 def sensitivity(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:

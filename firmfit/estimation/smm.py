@@ -80,8 +80,11 @@ def _infer(
     flat = np.zeros(len(names))
     measured = np.column_stack([c.slope if c else flat for c in columns])
     noise = [c.noise if c else flat[None] for c in columns]
-    known, distinct = inference.identified(measured, noise, root)
-    slopes = measured * distinct
+    known = inference.identified(measured, noise)
+    # A column of noise would pass for an effect, and take some from the other parameters.
+    real = [inference.identified(measured[:, [j]], [rows])[0] for j, rows in enumerate(noise)]
+    slopes = measured * real
+    weak = inference.drowned(slopes, noise, root)
     on_bound = np.minimum(point, 1 - point) < _ON_BOUND
     gaps = objective.data - fitted
 
@@ -91,11 +94,11 @@ def _infer(
     if problem.covariance is None:
         # With no errors to go by, a parameter is weak if its whole range hardly moves the fit.
         reach = np.linalg.norm(inference.own_effects(slopes, root), axis=0)
-        weak = reach < 0.005 * np.linalg.norm(root @ objective.data)
+        weak |= reach < 0.005 * np.linalg.norm(root @ objective.data)
     else:
         spread = problem.covariance + (problem.noise(values) if problem.noise else 0)
         covariance = inference.sandwich(slopes, root, spread)
-        weak = ~(np.diag(covariance) < 0.25)  # a 95% interval twice as wide as the bounds
+        weak |= ~(np.diag(covariance) < 0.25)  # a 95% interval twice as wide as the bounds
         data_errors = np.sqrt(np.diag(problem.covariance))
         # A parameter held at its bound cannot move to close a gap.
         free = slopes[:, ~on_bound]

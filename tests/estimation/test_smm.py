@@ -127,7 +127,8 @@ def test_redundant_and_idle_parameters_are_named_and_get_no_error(noise):
 
     found = fit(function, bounds=BOUNDS | {"c": (0, 1), "idle": (0, 1)})
     assert [n for n, p in found.parameters.items() if p.se is None] == ["a", "c", "idle"]
-    assert found.parameters["b"].se == pytest.approx(fit().parameters["b"].se, rel=0.05)
+    # The noise between a and c can only widen b's error, and must not take it away.
+    assert 0.999 < found.parameters["b"].se / fit().parameters["b"].se < (2 if noise else 1.001)
     assert any("idle" in text and "no standard error" in text for text in found.warnings)
 
 
