@@ -59,19 +59,17 @@ def render(chart: Chart, label: str) -> Drawn:
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE | {"font.family": _fonts()})
         warnings.filterwarnings("always", "Glyph")
-        canvas, pdf, svg = (
-            Canvas(layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.06)),
-            io.BytesIO(),
-            io.BytesIO(),
-        )
+        canvas, pdf, svg = Canvas(), io.BytesIO(), io.BytesIO()
+        canvas.set_layout_engine(layout := ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.06))
         chart.draw(canvas)
         if label:
             canvas.suptitle(label, x=0.995, ha="right", size=7, color=_RED)
+        layout.execute(canvas)
+        canvas.set_layout_engine(None)  # or each format would lay it out again
         canvas.savefig(pdf, format="pdf", metadata={"Title": chart.title, "CreationDate": None})
         lacking = any("Glyph" in str(warning.message) for warning in caught)
         # Outlines look the same everywhere. Where a glyph is missing, the browser may have it.
         mpl.rcParams["svg.fonttype"] = "none" if lacking else "path"
-        canvas.set_layout_engine("none")
         canvas.savefig(svg, format="svg", metadata={"Date": None})
     image = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return Drawn(image, pdf.getvalue(), lacking)

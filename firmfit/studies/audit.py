@@ -3,8 +3,13 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from firmfit.errors import ModelError
+from firmfit.models.engine.solution import Economy
+from firmfit.moments.model import ModelMoments
 from firmfit.studies import catalog
+from firmfit.studies.evaluation import PILE_UP, MomentFunction, crowded_edges
 from firmfit.studies.experiments import Bench, catalogue
 from firmfit.studies.study import Study
 from firmfit.tables import Cell, Table
@@ -113,12 +118,12 @@ def grid_error(bench: Bench, errors: Mapping[str, float]) -> Table | None:
     grids = (study.grid, "fine") if study.grid != "fine" else ("paper", "fine")
     bench.progress.stage("Measuring the grid's error")
     try:
-        coarse, fine = (bench.solve(grid=grid) for grid in grids)
+        (coarse, few), (fine, many) = (_measured(bench, grid) for grid in grids)
     except ModelError as error:
         bench.warnings.append(f"The grid's error could not be measured. {error}")
         return None
-    bench.warn_of_edges("The grid's error")
-    gaps = {n: x - fine.moments[n] for n, x in coarse.moments.items() if n in fine.moments}
+    gaps = {n: x - fine.values[n] for n, x in coarse.values.items() if n in fine.values}
+    noise = dict(zip(fine.values, np.sqrt(np.diag(np.asarray(fine.noise))).tolist(), strict=True))
     ratios = {name: abs(gap) / errors[name] for name, gap in gaps.items() if errors.get(name)}
     if large := [name for name in study.targets if ratios.get(name, 0) > 1]:
         bench.warnings.append(
@@ -134,12 +139,23 @@ def grid_error(bench: Bench, errors: Mapping[str, float]) -> Table | None:
         )
     columns: dict[str, list[Cell]] = {
         "Moment": list(gaps),
-        f"{grids[0].title()} grid": [coarse.moments[name] for name in gaps],
-        "Fine grid": [fine.moments[name] for name in gaps],
+        f"{grids[0].title()} grid": [coarse.values[name] for name in gaps],
+        "Fine grid": [fine.values[name] for name in gaps],
         "Difference": list(gaps.values()),
-        "Simulation error": [fine.noise.get(name) for name in gaps],
+        "Simulation error": [noise[name] or None for name in gaps],
         "Data's std. error": [errors.get(name) for name in gaps],
         "Difference in std. errors": [ratios.get(name) for name in gaps],
     }
-    note = f"The two grids have {coarse.states:,} and {fine.states:,} states."
+    note = f"The two grids have {few:,} and {many:,} states." * bool(many)
+    note += " Simulated moments use the same draws on both." * bool(fine.simulated)
     return Table.from_columns("The grid's error", columns, note)
+
+
+def _measured(bench: Bench, grid: str) -> tuple[ModelMoments, int]:
+    """The moments as an estimation on `grid` sees them, and the number of states."""
+    study = replace(bench.study, grid=grid, bounds={})
+    function = MomentFunction.of(study, list(study.model_moments), bench.device)
+    outcome = function.economy({})
+    bench.warnings.extend(f"On the {grid} grid, {w}" for w in crowded_edges(outcome, PILE_UP))
+    found = function.available(outcome).measure(outcome, noise=grid == "fine")
+    return found, outcome.firms.states if isinstance(outcome, Economy) else 0

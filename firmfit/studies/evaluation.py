@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from firmfit.models.engine.solution import Economy
 from firmfit.moments.definition import Definition
 from firmfit.moments.model import ModelMoments, Simulation, model_moments, on_model
 from firmfit.studies.model import Model, Outcome, code_fingerprint
-from firmfit.studies.study import Study
+
+if TYPE_CHECKING:  # workers import this module, and need not wait for the data libraries
+    from firmfit.studies.study import Study
 
 PILE_UP = 0.02  # with more of the firms on a grid's edge, a trial point has no usable solution
 NOTICEABLE = 0.001
@@ -32,7 +35,7 @@ class MomentFunction:
     code: str
 
     @classmethod
-    def of(cls, study: Study, names: Sequence[str], where: str = "cpu") -> "MomentFunction":
+    def of(cls, study: "Study", names: Sequence[str], where: str = "cpu") -> "MomentFunction":
         fixed = study.complete(dict.fromkeys(study.bounds, 0.0))
         definitions = {n: study.model_moments[n] for n in names if n in study.model_moments}
         return cls(
