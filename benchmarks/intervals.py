@@ -2,23 +2,40 @@
 
     python benchmarks/intervals.py [--samples 200] [--processes 2]
 
-Each sample is estimated as a user would: the default bootstrap, weights and search, from the
-example's wide bounds. A parameter that gets no standard error counts as not covered.
+Each sample gets the default bootstrap and weights, and a search from the example's wide bounds.
+To save time that search has one restart, and the samples share its screening. A parameter that
+gets no standard error counts as not covered.
 """
 
 import argparse
+from functools import cache
 
 import numpy as np
 from example import STUDY, TRUTH, data_moments
 from loky import ProcessPoolExecutor
+from rich.progress import track
 
 import firmfit
+from firmfit.studies.estimating import for_data
+from firmfit.studies.evaluation import MomentFunction
+from firmfit.studies.study_file import open_study
 
 ONE_THREAD = dict.fromkeys(("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
 
 
+@cache
+def model():
+    """Its moments are exact, and every sample sees its firms for equally long."""
+    study = for_data(open_study(STUDY), data_moments(0))
+    function = MomentFunction.of(study, study.targets)
+    return cache(lambda **values: function(values)), study.bounds
+
+
 def estimate(seed):
-    return firmfit.estimate(STUDY, moments=data_moments(seed), seed=seed)
+    data, (moments, bounds) = data_moments(seed), model()
+    return firmfit.smm(
+        moments, data.values, bounds, covariance=data.covariance, search={"restarts": 1}
+    )
 
 
 def main():
@@ -26,8 +43,10 @@ def main():
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--processes", type=int, default=2)
     given = parser.parse_args()
+    from intervals import estimate  # by name, so that each process keeps its cache
+
     with ProcessPoolExecutor(given.processes, env=ONE_THREAD) as pool:
-        fits = list(pool.map(estimate, range(given.samples)))
+        fits = list(track(pool.map(estimate, range(given.samples)), "Samples", given.samples))
     print(f"{'':8}{'Truth':>8}{'Mean':>9}{'Spread':>9}{'Mean se':>9}{'Covered':>9}{'No se':>7}")
     for name in fits[0].parameters:
         values, errors = np.array(

@@ -61,9 +61,12 @@ def validate(name: str, frame: pl.DataFrame, where: str) -> None:
     from pandera.errors import SchemaError, SchemaErrors
 
     remedy = "Load it again from the raw files."
-    schema = contract(name, frame.columns)
+    # A rule on a column's type needs no rows, which spares copying a wide table.
+    by_value = [*KEYS[kind_of(name)], *["value"] * (kind_of(name) == "series")]
     try:
-        schema.validate(frame.select(column for column in schema.columns if column in frame))
+        for part in (frame.clear(), frame[[column for column in by_value if column in frame]]):
+            schema = contract(name, part.columns)
+            schema.validate(part[[column for column in schema.columns if column in part]])
     except (SchemaError, SchemaErrors) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"{where} is not a clean {name} table: {cause}. {remedy}") from error

@@ -8,28 +8,29 @@ from importlib import import_module
 from typing import Any
 
 from firmfit.errors import InputError, unknown
-from firmfit.models.engine import cpu
 
 # A NumPy array on the CPU, a CuPy array on a GPU.
 Array = Any
 
-_CUDA = "firmfit.models.engine.cuda"
+# Both load on first use, so that building a sample need not wait for numba.
+_CPU, _CUDA = "firmfit.models.engine.cpu", "firmfit.models.engine.cuda"
 _INSTALL = (
     "In firmfit's folder run `pip install '.[cuda13]'`, or `pip install '.[cuda12]'` if "
     "`nvidia-smi` shows CUDA 12"
 )
 _OR_CPU = "Or use --device cpu."
 
-_chosen: ContextVar[Any] = ContextVar("device", default=cpu)
+_loaded = cache(import_module)
+_chosen: ContextVar[Any] = ContextVar("device", default=None)
 
 
 def current() -> Any:
-    return _chosen.get()
+    return _chosen.get() or _loaded(_CPU)
 
 
 def of(array: Array) -> Any:
     """The device that holds `array`. A solution may outlive the block that it was solved in."""
-    return import_module(_CUDA) if hasattr(type(array), "__cuda_array_interface__") else cpu
+    return import_module(_CUDA if hasattr(type(array), "__cuda_array_interface__") else _CPU)
 
 
 @contextmanager
@@ -37,17 +38,18 @@ def using(name: str) -> Iterator[None]:
     """Solve every model inside the block on the named device, and on no other."""
     if name not in ("cpu", "cuda"):
         raise unknown("device", name, ("cpu", "cuda"))
-    with _on(cpu if name == "cpu" else _checked_gpu()):
+    with _on(None if name == "cpu" else _checked_gpu()):
         yield
 
 
 @contextmanager
 def _on(kernels: Any) -> Iterator[None]:
+    """None is the CPU."""
     token = _chosen.set(kernels)
     try:
         yield
     except MemoryError as error:
-        if kernels is cpu or not isinstance(error, kernels.xp.cuda.memory.OutOfMemoryError):
+        if kernels is None or not isinstance(error, kernels.xp.cuda.memory.OutOfMemoryError):
             raise
         # Not a ModelError: an estimation would take that for a fact about the parameters.
         raise InputError(
@@ -63,7 +65,7 @@ def _checked_gpu() -> Any:
     if reason := gpu_missing():
         raise InputError(f"--device cuda cannot run: {reason}. {_OR_CPU}")
     kernels, check = import_module(_CUDA), import_module(f"{_CUDA}.check")
-    with _on(cpu):
+    with _on(None):
         expected = check.results()
     with _on(kernels):
         try:

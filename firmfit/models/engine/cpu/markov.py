@@ -18,6 +18,9 @@ def mix(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     blocks, points, columns = values.shape
     width = max(16, _SMALL_PRODUCT // matrix.size // 16 * 16)
     tiles = columns // width
+    if not tiles and blocks == 1:
+        np.matmul(matrix, values, out=out)
+        return
 
     def tiled(array: np.ndarray) -> np.ndarray:
         return array[..., : tiles * width].reshape(blocks, -1, tiles, width).swapaxes(1, 2)
