@@ -4,7 +4,7 @@ import numpy as np
 
 from firmfit.models import FirmProblem, tauchen
 
-POINTS = {"fast": (15, 250), "paper": (25, 500), "fine": (51, 1000)}
+POINTS = {"fast": (15, 300), "paper": (25, 600), "fine": (51, 1200)}
 
 
 def model(alpha, rho, sigma, gamma, delta, eta, r=0.04, grid="fast"):
@@ -12,9 +12,9 @@ def model(alpha, rho, sigma, gamma, delta, eta, r=0.04, grid="fast"):
     shock_points, capital_points = POINTS[grid]
     shock = tauchen(rho, sigma, shock_points)
 
-    # The grid spans what firms would hold at the lowest and the highest shock, were it to last.
+    # The grid spans what firms would come to hold if the lowest or the highest shock lasted.
     user_cost = r + delta + gamma * delta * (r + delta / 2)
-    target = (alpha * np.exp(shock.values) / user_cost) ** (1 / (1 - alpha))
+    target = (alpha * shock.transition @ np.exp(shock.values) / user_cost) ** (1 / (1 - alpha))
     capital = np.geomspace(target[0], target[-1], capital_points)
 
     def investment(k, k_next):

@@ -73,7 +73,7 @@ def _nested(small: Fit, large: Fit) -> Comparison:
             "Nested models are compared on the same targets and covariance, with optimal weights. "
             "Estimate both from one moments file."
         )
-    # J counts the simulation's noise too. It equals the objective where there is none.
+    # J counts the model's own noise too. It equals the objective where there is none.
     narrow, wide = (fit.j_test.statistic if fit.j_test else fit.objective for fit in (small, large))
     rise = narrow - wide
     warnings = []

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from firmfit.estimation.fit import Fit
-from firmfit.estimation.jacobian import Column
+from firmfit.estimation.jacobian import Column, roughness
 from firmfit.estimation.objective import Evaluations
 from firmfit.estimation.search import Found
 
@@ -113,11 +113,11 @@ def _of_fit(fit: Fit, columns: Sequence[Column | None]) -> Iterator[str]:
         )
     if have_errors and fit.j_test is None and len(fit.moments) > len(fit.parameters):
         yield "There is no J test, since the targeted moments are collinear. Drop one of them."
-    scatter = np.median([c.roughness for c in columns if c] or [np.zeros(len(fit.moments))], axis=0)
+    scatter = np.sqrt(np.diag(roughness(columns, len(fit.moments))))
     if rough := [
         name for (name, m), s in zip(fit.moments.items(), scatter, strict=True) if m.se and s > m.se
     ]:
         yield (
-            f"The grid makes {', '.join(rough)} jump by more than the data's standard error, "
-            "which the errors and the J test leave out. Use a finer grid."
+            f"The grid makes {', '.join(rough)} jump by more than the data's standard error. "
+            "That widens the errors and weakens the J test. Use a finer grid."
         )

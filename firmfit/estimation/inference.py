@@ -1,7 +1,7 @@
 """Inference for a minimum-distance estimate, as pure functions of matrices.
 
 `slopes` is the Jacobian (moments, parameters), `root` the square root of the weight matrix, and
-`spread` the covariance of the data's moments plus that of the simulation.
+`spread` the covariance of the data's moments plus that of the model's own noise.
 """
 
 from collections.abc import Sequence
@@ -101,12 +101,10 @@ def gap_errors(slopes: np.ndarray, root: np.ndarray, spread: np.ndarray) -> np.n
     return np.sqrt(np.where(variance > 1e-6 * np.diag(spread), variance, np.nan))
 
 
-def j_test(
-    gaps: np.ndarray, slopes: np.ndarray, spread: np.ndarray, efficient: bool
-) -> ChiSquare | None:
+def j_test(gaps: np.ndarray, slopes: np.ndarray, spread: np.ndarray) -> ChiSquare | None:
     """The test of overidentifying restrictions; None if there are none, or `spread` is singular.
 
-    Other weights than the efficient ones leave a part of the gaps that the parameters could
+    Weights other than the inverse of `spread` leave a part of the gaps that the parameters could
     remove. That part is projected out (Newey 1985).
     """
     errors = np.sqrt(np.diag(spread))
@@ -116,7 +114,7 @@ def j_test(
     gaps, fitted = whitened[:, 0], span(whitened[:, 1:])
     if not (df := len(gaps) - fitted.shape[1]):
         return None
-    left = gaps if efficient else gaps - fitted @ (fitted.T @ gaps)
+    left = gaps - fitted @ (fitted.T @ gaps)
     return ChiSquare.of(float(left @ left), df)
 
 

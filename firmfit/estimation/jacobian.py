@@ -1,5 +1,6 @@
 """Slopes of step-like outputs, from local polynomials over windows of several widths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,14 +24,14 @@ class Column:
 
     by_window: the slopes for each half-width that was tried.
     noise: rows whose outer products add up to the error of `slope`.
-    roughness: each output's scatter around the polynomial.
+    scatter: the same for the outputs' scatter around the polynomial.
     """
 
     slope: np.ndarray
     window: float
     by_window: dict[float, np.ndarray]
     noise: np.ndarray
-    roughness: np.ndarray
+    scatter: np.ndarray
 
 
 def jacobian(model: Evaluations, point: np.ndarray, root: np.ndarray) -> list[Column | None]:
@@ -78,8 +79,8 @@ def _column(model: Evaluations, point: np.ndarray, axis: int, root: np.ndarray) 
         wide, narrow = fits[window], fits.get(window / 2)
         if narrow is None or size(wide.slope - narrow.slope) <= _SETTLED * size(wide.slope):
             return False
-        low, high = (ratio * size(narrow.roughness * np.eye(len(root))) for ratio in _AS_IF_SMOOTH)
-        return low < size(wide.roughness * np.eye(len(root))) < high
+        low, high = (ratio * size(narrow.scatter) for ratio in _AS_IF_SMOOTH)
+        return low < size(wide.scatter) < high
 
     for widest in (_WIDEST, _WIDEST / 8, _WIDEST / 64):  # narrower where the model fails nearby
         add(widest)
@@ -93,7 +94,22 @@ def _column(model: Evaluations, point: np.ndarray, axis: int, root: np.ndarray) 
     if window == _WIDEST and size((own := with_gap(window)).noise) >= _NOISY * size(own.slope):
         add(2 * _WIDEST)
         window *= 2
-    return replace(with_gap(window), by_window={w: fits[w].slope for w in sorted(fits)})
+    by_window = {w: fits[w].slope for w in sorted(fits)}
+    # Over a narrower window, less of the scatter is curvature.
+    scatter = fits.get(min(window, _WIDEST / 2), fits[window]).scatter
+    return replace(with_gap(window), by_window=by_window, scatter=scatter)
+
+
+def roughness(columns: Sequence[Column | None], outputs: int) -> np.ndarray:
+    """The covariance of the outputs' jumps around a smooth function, which a grid causes.
+
+    Each variance is the median over parameters, so that a kink along one does not count.
+    """
+    each = np.array([c.scatter.T @ c.scatter for c in columns if c] or [np.zeros((outputs,) * 2)])
+    variances = np.diagonal(each, axis1=1, axis2=2)
+    typical, pooled = np.median(variances, axis=0), variances.mean(axis=0)
+    scale = np.sqrt(np.divide(typical, pooled, out=np.zeros(outputs), where=pooled > 0))
+    return each.mean(axis=0) * np.outer(scale, scale)
 
 
 def _polynomial(offsets: np.ndarray, outputs: np.ndarray, window: float) -> Column:
@@ -106,11 +122,9 @@ def _polynomial(offsets: np.ndarray, outputs: np.ndarray, window: float) -> Colu
         coefficients = solver @ outputs
         scatter = (outputs - design @ coefficients) / np.sqrt(len(offsets) - degree - 1)
         noise = scatter * np.linalg.norm(solver[1]) / window
-        return coefficients[1] / window, noise, np.linalg.norm(scatter, axis=0)
+        return coefficients[1] / window, noise, scatter
 
     quadratic, cubic = fitted(2), fitted(3 if len(offsets) >= 9 else 2)
-    bends = cubic[2] < quadratic[2] / 2
-    slope, noise, roughness = (
-        np.where(bends, *pair) for pair in zip(cubic, quadratic, strict=True)
-    )
-    return Column(slope, window, {}, noise, roughness)
+    bends = np.linalg.norm(cubic[2], axis=0) < np.linalg.norm(quadratic[2], axis=0) / 2
+    slope, noise, scatter = (np.where(bends, *pair) for pair in zip(cubic, quadratic, strict=True))
+    return Column(slope, window, {}, noise, scatter)

@@ -11,7 +11,7 @@ from firmfit.errors import InputError
 from firmfit.estimation import inference
 from firmfit.estimation.diagnostics import NOT_IDENTIFIED, WEAK, fits, warnings
 from firmfit.estimation.fit import Fit, Matrix, MomentFit, Parameter, Restart
-from firmfit.estimation.jacobian import Column, jacobian
+from firmfit.estimation.jacobian import Column, jacobian, roughness
 from firmfit.estimation.journal import Journal
 from firmfit.estimation.objective import Evaluations, Objective
 from firmfit.estimation.search import Found, Search, search
@@ -97,13 +97,14 @@ def _infer(
         weak |= reach < 0.005 * np.linalg.norm(root @ objective.data)
     else:
         spread = problem.covariance + (problem.noise(values) if problem.noise else 0)
+        spread = spread + roughness(columns, len(names))
         covariance = inference.sandwich(slopes, root, spread)
         weak |= ~(np.diag(covariance) < 0.25)  # a 95% interval twice as wide as the bounds
         data_errors = np.sqrt(np.diag(problem.covariance))
         # A parameter held at its bound cannot move to close a gap.
         free = slopes[:, ~on_bound]
         t = gaps / inference.gap_errors(free, root, spread)
-        test = inference.j_test(gaps, free, spread, problem.weights_name == "optimal")
+        test = inference.j_test(gaps, free, spread)
         by_step = {
             name: _errors_by_step(column, index, slopes, root, spread, units[index])
             for index, (name, column) in enumerate(zip(space.names, columns, strict=True))

@@ -117,6 +117,7 @@ class Model:
             "q": (equity + owed) / capital,
             "default": firms.today(realized < solved.boundary[:, None]),
             "capital": capital,
+            "net_worth": firms.today(worth),
             "sales": sales,
         }
         means = ("investment", "q", "capital", "default")

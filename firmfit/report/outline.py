@@ -84,8 +84,8 @@ def _method(estimate: Estimate) -> str:
             "there are no standard errors and no J test."
         )
     words += (
-        "Standard errors include the noise of simulation. The column t is the gap between data "
-        "and model, over its standard error."
+        "Standard errors include the noise of simulation and of the grid. The column t is the gap "
+        "between data and model, over its standard error."
     )
     return words + bool(estimate.j_test) * (
         " The J statistic tests all the gaps at once: a p-value under 0.05 rejects the model."
@@ -103,7 +103,8 @@ def _data(result: Replication) -> list[Item]:
 def _identification(result: Replication) -> list[Item]:
     if (estimate := result.estimate) is None:
         return []
-    items: list[Item | None] = [charts.sensitivity(estimate), estimate.elasticity_table()]
+    nothing = "There is no sensitivity matrix, since the moments pin no parameter down."
+    items: list[Item] = [charts.sensitivity(estimate) or nothing, estimate.elasticity_table()]
     if steps := estimate.errors_by_step:
         rows = [
             (name, 100 * float(window), error)
@@ -113,7 +114,7 @@ def _identification(result: Replication) -> list[Item]:
         note = "Slopes come from polynomials over these windows, on each side of the estimate."
         columns = ("Parameter", "Window, % of the bounds' range", "Std. error")
         items.append(Table("Standard errors by step size", columns, rows, note))
-    return [item for item in (*items, *result.exhibits.get("profiles", [])) if item]
+    return [*items, *result.exhibits.get("profiles", [])]
 
 
 def _audit(result: Replication) -> list[Item]:

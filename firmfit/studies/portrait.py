@@ -14,7 +14,7 @@ _BINS = 24
 _THIRDS = ("low", "middle", "high")
 
 
-def portrait(economy: Economy, preferred: Sequence[str]) -> list[Figure]:
+def portrait(economy: Economy, preferred: Sequence[str], state: str | None = None) -> list[Figure]:
     """`preferred` variables come first; only those of a single year can be drawn."""
     firms, mass = economy.firms, economy.mass
     current = {
@@ -30,7 +30,8 @@ def portrait(economy: Economy, preferred: Sequence[str]) -> list[Figure]:
     chances = firms.shocks.each[0].stationary
     third = np.minimum(3 * (chances.cumsum() - chances / 2), 2).astype(int)[first_shock]
     groups = {f"{label} shock": third == index for index, label in enumerate(_THIRDS)}
-    state = next((n for n, x in usable.items() if _follows(x, level)), None)
+    if state not in usable:
+        state = next((n for n, x in usable.items() if _follows(x, level)), None)
     if state is not None:
         position = usable.pop(state)
     elif np.ptp(level):

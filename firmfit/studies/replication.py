@@ -148,7 +148,7 @@ def _portrait(bench: Bench) -> Sequence[Exhibit]:
     moments = [study.model_moments[name] for name in study.targets if name in study.model_moments]
     with device.using(bench.device):
         names = [name for moment in moments for name in moment.variables]
-        return portrait(economy, names) if isinstance(economy, Economy) else []
+        return portrait(economy, names, study.state) if isinstance(economy, Economy) else []
 
 
 def experiment(result: Replication, stages: Stages, bench: Bench, names: Sequence[str]) -> None:

@@ -73,6 +73,7 @@ class Study:
     model_moments: the definitions that the model's firms get, which may add to the data's.
     prices: at which a solve is timed, where the model has an equilibrium loop.
     caveats: what every result of this study must say; data_caveats: every estimate on data.
+    state: the variable to draw policies against, where none follows the model's first grid.
     glossary: what each parameter, variable and aggregate means, for the report.
     chosen: the parameters that the user set, which no first step overrides.
     """
@@ -95,6 +96,7 @@ class Study:
     weights: Weights | None = None
     search: Search = field(default_factory=Search)
     simulation: Simulation = field(default_factory=Simulation)
+    state: str | None = None
     glossary: Mapping[str, str] = field(default_factory=dict)
     chosen: frozenset[str] = frozenset()
 

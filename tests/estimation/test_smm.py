@@ -74,7 +74,19 @@ def test_steps_and_a_wrong_slope_between_them_do_not_fool_it(step, phase, betwee
     smooth, found = fit(), fit(stepped)
     for name, parameter in found.parameters.items():
         assert parameter.value == pytest.approx(smooth.values[name], abs=step + 5e-4)
-        assert parameter.se == pytest.approx(smooth.parameters[name].se, rel=0.1)
+        assert 0.9 < parameter.se / smooth.parameters[name].se < 1.1 + 50 * step
+    np.testing.assert_allclose(matrix(found.jacobian), SLOPES, rtol=0.1)
+
+
+def test_the_models_own_jumps_enter_the_errors():
+    def rough(a, b):
+        random = np.random.default_rng([int(1e9 * a), int(1e9 * b)])
+        return linear(a, b) + random.multivariate_normal(np.zeros(4), COVARIANCE / 100)
+
+    ratios = [
+        fit(rough, covariance=COVARIANCE / 100, seed=seed).parameters["a"].se for seed in range(8)
+    ] / np.float64(fit(covariance=COVARIANCE / 100).parameters["a"].se)
+    assert ratios.mean() == pytest.approx(2**0.5, rel=0.15)
 
 
 def test_a_sharply_curved_moment_gets_its_own_slope():

@@ -23,6 +23,8 @@ GLOSSARY = {
     "payout": "Distributions over mean income",
     "leverage": "Debt less cash: over book assets in the data, over market value in the model",
     "capital": "Capital",
+    "net_worth": "Capital and after-tax profit, less debt and interest",
+    "cash_flow": "After-tax profit less the debt repaid, over capital",
     "q": "Market value over capital",
     "mean_investment": "Mean investment over assets",
     "mean_q": "Mean value of equity and debt over capital",

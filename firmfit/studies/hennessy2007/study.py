@@ -112,6 +112,7 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         model_moments=_on_model(sample.Options(**{**data.options, "trim": 0.0})),
         printed=printed,
         caveats=[CAVEAT],
+        state="net_worth",
         simulation=Simulation(firm_years=42_000, years=14),
     )
 
