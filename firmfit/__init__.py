@@ -28,12 +28,10 @@ if TYPE_CHECKING:
         synthetic,
     )
     from firmfit.errors import InputError, ModelError
-    from firmfit.estimation.search import Search
 
 __all__ = [
     "InputError",
     "ModelError",
-    "Search",
     "compare",
     "counterfactual",
     "demo",
@@ -50,7 +48,7 @@ __all__ = [
     "variables",
 ]
 
-_HOMES = {"InputError": "errors", "ModelError": "errors", "Search": "estimation.search"}
+_HOMES = {"InputError": "errors", "ModelError": "errors"}
 
 
 def __getattr__(name: str) -> Any:

@@ -50,7 +50,8 @@ class Progress:
     def best(self, objective: float) -> None:
         self._best = min(self._best, objective)
 
-    def restart_count(self) -> None:
+    def forget(self) -> None:
+        """Start counting anew, for work that has nothing to do with the last."""
         self._evaluations, self._best = 0, math.inf
 
     def note(self, text: str) -> None:

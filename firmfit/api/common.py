@@ -11,7 +11,6 @@ from firmfit.errors import InputError
 from firmfit.files import locked
 
 if TYPE_CHECKING:
-    from firmfit.estimation.search import Search
     from firmfit.moments.weights import Weights
     from firmfit.studies.study import Study
 
@@ -29,7 +28,7 @@ def opened(
     grid: str | None = None,
     targets: Sequence[str] | None = None,
     weights: "Weights | None" = None,
-    search: "Search | Settings" = None,
+    search: Settings = None,
 ) -> "Study":
     from firmfit.studies.study_file import open_study
 
@@ -37,7 +36,7 @@ def opened(
     given = {"grid": grid, "targets": targets, "weights": weights}
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if search is not None:
-        changes["search"] = found.search.changed(search) if isinstance(search, Mapping) else search
+        changes["search"] = found.search.changed(search)
     found = replace(found, simulation=replace(found.simulation, seed=seed), **changes)
     return found.with_parameters(parameters or {})
 

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
     from firmfit.estimation.comparison import Comparison
     from firmfit.estimation.fit import Fit
-    from firmfit.estimation.search import Search
     from firmfit.moments.weights import Weights
     from firmfit.studies.counterfactual import Counterfactual
     from firmfit.studies.data_moments import DataMoments
@@ -60,7 +59,7 @@ def estimate(
     targets: Sequence[str] | None = None,
     weights: "Weights | None" = None,
     grid: str | None = None,
-    search: "Search | Settings" = None,
+    search: Settings = None,
     covariance: str = "bootstrap",
     draws: int = 1000,
     seed: int = 0,
@@ -74,6 +73,7 @@ def estimate(
 
     moments: what `moments` returned, or the file that it wrote.
     parameters: by name, a value to fix, (low, high) bounds, or another's name to tie it to.
+    search: any of method, local, points, restarts, batch and max_evaluations.
     weights: "optimal", "diagonal", "identity", "relative", a weight by moment, or a matrix.
     out: a folder for estimate.json, moments.json, and the journal from which a run resumes.
     """
@@ -113,7 +113,7 @@ def smm(
     covariance: "np.ndarray | None" = None,
     noise: "np.ndarray | None" = None,
     weights: "Weights | None" = None,
-    search: "Search | Settings" = None,
+    search: Settings = None,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -147,7 +147,7 @@ def smm(
         spread,
         None if extra is None else lambda _: extra,
     )
-    how = search if isinstance(search, Search) else Search().changed(search or {})
+    how = Search().changed(search or {})
     with (
         output_folder(out) as to,
         runner(workers, scheduler) as pool,

@@ -23,7 +23,6 @@ from firmfit.files import sha256
 from firmfit.progress import Progress
 
 if TYPE_CHECKING:
-    from firmfit.estimation.search import Search
     from firmfit.moments.weights import Weights
     from firmfit.studies.experiments import Bench
     from firmfit.studies.replication import Replication
@@ -46,7 +45,7 @@ def replicate(
     targets: Sequence[str] | None = None,
     weights: "Weights | None" = None,
     grid: str | None = None,
-    search: "Search | Settings" = None,
+    search: Settings = None,
     covariance: str = "bootstrap",
     draws: int = 1000,
     allow_missing: bool = False,

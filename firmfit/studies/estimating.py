@@ -89,8 +89,12 @@ class Estimate(Fit):
     def read(cls, path: str | Path) -> "Estimate":
         stored = read_document(Path(path), "estimate", VERSION)
         try:
-            return cls.from_dict(stored)
-        except (KeyError, TypeError, AttributeError) as error:
+            found = cls.from_dict(stored)
+            for name, parameter in found.parameters.items():
+                if not np.isfinite([parameter.value + (parameter.se or 0)]).all():
+                    raise ValueError(f"{name} is not a finite number")
+            return found
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"{path} is damaged ({error}). Write it again with `firmfit estimate`."
             ) from error

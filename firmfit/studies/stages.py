@@ -55,7 +55,9 @@ class Stages:
                 self.reused[name] = True
                 self.progress.note(f"Reusing the finished stage: {name}")
                 return content
+        self.progress.forget()
         content = json.loads(json.dumps(compute()))
+        self.progress.forget()
         self.reused[name] = False
         if path:
             document = {"key": _digest([key, content]), "content": content}
