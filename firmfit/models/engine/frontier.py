@@ -336,7 +336,7 @@ def _head_start(shocks: Shocks, search: Scan) -> Array:
     lasting = [bool(np.ptp(shock.transition, axis=0).any()) for shock in shocks.each]
     kept = [n if lasts else 1 for n, lasts in zip(shocks.shape, lasting, strict=True)]
     # SciPy works on the host, so on a GPU every step would copy the states there and back.
-    if kernels is not device.cpu or all(lasting) or (groups := math.prod(kept)) > _FEW_PERSISTENT:
+    if kernels.xp is not np or all(lasting) or (groups := math.prod(kept)) > _FEW_PERSISTENT:
         return value
     pairs = list(zip(shocks.each, lasting, strict=True))
     moves = reduce(np.kron, [s.transition if lasts else np.eye(1) for s, lasts in pairs])
