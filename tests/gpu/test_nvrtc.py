@@ -19,9 +19,10 @@ def compiled(source, *options):
     from cuda.bindings import nvrtc
 
     def fetch(what, size):
-        buffer = b" " * size(program)[1]
+        # NVRTC writes into it, and Python shares bytes objects of length one.
+        buffer = bytearray(size(program)[1])
         what(program, buffer)
-        return buffer
+        return bytes(buffer)
 
     _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"firmfit.cu", 0, [], [])
     flags = [option.encode() for option in (*options, "-ftz=true")]

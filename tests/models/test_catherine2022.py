@@ -43,7 +43,12 @@ def test_without_frictions_capital_meets_its_first_order_condition():
     model = replace(PUBLISHED, s=0, c=0, e=0, tau=0, exit_rate=0)
     economy = model.economy()
     expected = model.theta * economy.firms.chain.ahead(economy.variables["cash_flow"])
-    np.testing.assert_allclose(expected[economy.mass > 1e-9], model.r + model.delta, rtol=0.012)
+    # Rounding to the grid moves capital by at most half of the larger step beside it.
+    _, (_, _, k, _) = model.problem()
+    steps = np.pad(np.diff(np.log(k.ravel())), 1)
+    rounding = economy.firms.tomorrow(np.maximum(steps[:-1], steps[1:])[:, None]) / 2
+    gaps = np.abs(np.log(expected / (model.r + model.delta))) / (1 - model.theta)
+    assert np.all((gaps < 1.02 * rounding)[economy.mass > 1e-9])
 
 
 def test_forbidden_equity_is_never_issued_and_debt_is_secured():

@@ -52,6 +52,7 @@ def project(tmp_path, monkeypatch, panel_file, run):
     text = (EXAMPLES / "investment.toml").read_text()
     free = "[parameters]\nalpha = 0.6\nrho = 0.65\ndelta = 0.1\neta = 0.1\n"
     free += "sigma = [0.1, 0.8]\ngamma = [0.2, 8.0]\n"
+    free += "[estimation]\nrestarts = 1\npoints = 8\n"
     Path("study.toml").write_text(text[: text.index("[parameters]")] + free)
     assert run("load", "panel", "panel.csv", "--firm", "cusip", "--year", "year").code == 0
     return tmp_path

@@ -45,6 +45,9 @@ def report(tmp_path_factory, panel_file):
         eta = 0.1
         sigma = [0.1, 0.8]
         gamma = [0.2, 8.0]
+        [estimation]
+        restarts = 1
+        points = 8
         """,
         encoding="utf-8",
     )

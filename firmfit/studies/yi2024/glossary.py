@@ -21,6 +21,7 @@ GLOSSARY = {
     "h_k": "h over k",
     "investment_k": "Investment in k, over k",
     "investment_h": "Investment in h, over h",
+    "investment": "Investment in both, over k plus h",
     "capital": "k plus h",
     "tfpr": "Revenue productivity, weighted by capital",
     "constrained_share": "Share of firms worth under 97% of their value without the constraint",
