@@ -1,7 +1,7 @@
 """Evaluations that each search needs to reach the best known fit.
 
-    python benchmarks/search.py            the default, beside optimagic, on the example model
-    python benchmarks/search.py --methods  each of ours, on the five papers' models
+    python benchmarks/search.py                        the default, beside optimagic, on the example model
+    python benchmarks/search.py --methods [STUDY]...   each of ours, on the papers' models
 
 On the example the best known objective is the lowest that either search finds, and a search has
 reached it when it is within 0.1: a third of a standard error in any direction. On the papers'
@@ -117,13 +117,14 @@ def on_paper(case):
 def main():
     with ProcessPoolExecutor(2, env=ONE_THREAD) as pool:
         if "--methods" in sys.argv:
-            found = pool.map(on_paper, product(catalog.PAPERS, METHODS))
+            papers = sys.argv[2:] or catalog.PAPERS
+            found = pool.map(on_paper, product(papers, METHODS))
             print(f"{f'At most {MOST}':15}" + "".join(f"{name:>13}" for name in METHODS))
-            for paper in catalog.PAPERS:
+            for paper in papers:
                 print(f"{paper:15}" + "".join(f"{next(found):>13}" for _ in METHODS), flush=True)
             return
         print("Evaluations to reach the best fit / in all / lowest objective")
-        for seed, results in enumerate(pool.map(on_example, range(4))):
+        for seed, results in enumerate(pool.map(on_example, range(3))):
             cells = [f"{first or 'never'} / {total} / {best:.2f}" for first, total, best in results]
             print(f"Sample {seed}:  firmfit {cells[0]:24}optimagic {cells[1]}", flush=True)
 
