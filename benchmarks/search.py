@@ -1,6 +1,6 @@
 """Evaluations that each search needs to reach the best known fit.
 
-    python benchmarks/search.py                        the default, beside optimagic, on the example model
+    python benchmarks/search.py                        the default and optimagic, on the example
     python benchmarks/search.py --methods [STUDY]...   each of ours, on the papers' models
 
 On the example the best known objective is the lowest that either search finds, and a search has
