@@ -83,12 +83,10 @@ def _method(estimate: Estimate) -> str:
             "The targets are the paper's printed figures. Those come without a covariance, so "
             "there are no standard errors and no J test."
         )
-    words += (
-        "Standard errors include the noise of simulation and of the grid. The column t is the gap "
-        "between data and model, over its standard error."
-    )
+    words += "Standard errors include the noise of simulation and of the grid."
     return words + bool(estimate.j_test) * (
-        " The J statistic tests all the gaps at once: a p-value under 0.05 rejects the model."
+        " The column t is the gap between data and model, over its standard error. The J statistic "
+        "tests all the gaps at once: a p-value under 0.05 rejects the model."
     )
 
 
