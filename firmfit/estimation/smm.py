@@ -86,7 +86,7 @@ def _infer(
     slopes = measured * real
     weak = inference.drowned(slopes, noise, root)
     on_bound = np.minimum(point, 1 - point) < _ON_BOUND
-    gaps = objective.data - fitted
+    gaps, jumps = objective.data - fitted, roughness(columns, len(names))
 
     covariance = np.full((space.size, space.size), np.nan)
     data_errors = t = np.full(len(names), np.nan)
@@ -95,9 +95,10 @@ def _infer(
         # With no errors to go by, a parameter is weak if its whole range hardly moves the fit.
         reach = np.linalg.norm(inference.own_effects(slopes, root), axis=0)
         weak |= reach < 0.005 * np.linalg.norm(root @ objective.data)
+        # Or if the grid's jumps alone leave a 95% interval over a tenth of its range.
+        weak |= ~(np.diag(inference.sandwich(slopes, root, jumps)) < 0.025**2)
     else:
-        spread = problem.covariance + (problem.noise(values) if problem.noise else 0)
-        spread = spread + roughness(columns, len(names))
+        spread = problem.covariance + (problem.noise(values) if problem.noise else 0) + jumps
         covariance = inference.sandwich(slopes, root, spread)
         weak |= ~(np.diag(covariance) < 0.25)  # a 95% interval twice as wide as the bounds
         data_errors = np.sqrt(np.diag(problem.covariance))

@@ -89,6 +89,17 @@ def test_the_models_own_jumps_enter_the_errors():
     assert ratios.mean() == pytest.approx(2**0.5, rel=0.15)
 
 
+def test_without_a_covariance_a_parameter_that_jumps_blur_is_named():
+    def rough(a, b):
+        return [
+            a,
+            1 + 0.1 * b + 0.01 * np.random.default_rng([int(1e9 * a), int(1e9 * b)]).normal(),
+        ]
+
+    found = fit(rough, [0.5, 1.1], covariance=None)
+    assert [bool(parameter.status) for parameter in found.parameters.values()] == [False, True]
+
+
 def test_a_sharply_curved_moment_gets_its_own_slope():
     found = fit(lambda a: [np.exp(25 * a)], [np.exp(10)], {"a": (0, 1)}, [[1.0]])
     assert found.jacobian["m0"]["a"] == pytest.approx(25 * np.exp(10), rel=0.02)
