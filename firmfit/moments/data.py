@@ -90,11 +90,11 @@ def _without_false_variation(matrix: np.ndarray, prepared: Mapping[str, Statisti
     """A variance and its standard deviation are one moment, yet the curve between them gives their
     draws a sliver of separate variation. Optimal weights would rest on that sliver, so it is
     removed wherever the influence functions show the moments to be collinear."""
+    if min(each.firms for each in prepared.values()) <= 2 * len(prepared):
+        return matrix
     influence = np.array([each.influence() for each in prepared.values()])
     size = np.linalg.norm(influence, axis=1)
     varying = np.flatnonzero(size > 0)
-    if min(each.firms for each in prepared.values()) <= 2 * len(prepared):
-        return matrix
     unit, size = influence[varying] / size[varying, None], size[varying]
     strength, directions = np.linalg.eigh(unit @ unit.T)
     null = directions[:, strength < 1e-12]

@@ -53,19 +53,17 @@ def at_published(study: Study) -> Study:
 
 
 def against_paper(bench: Bench) -> list[Check]:
-    """Empty where no parameters are published. The bench's study is at those that are."""
-    if not bench.study.printed.parameters:
-        return []
+    """The bench's study is at the published parameters."""
     paper, fine = (
-        {(group, name): pair for group, name, *pair in _figures(bench, grid)}
+        {(group, name): (printed, ours) for group, name, printed, ours in _figures(bench, grid)}
         for grid in ("paper", "fine")
     )
     bench.warn_of_edges("The audit")
-    return [
-        Check(*key, float(printed or 0), ours, finer, verdict(printed or 0, ours, finer))
-        for key, (printed, ours) in paper.items()
-        for finer in [fine.get(key, (None, None))[1]]
-    ]
+    checks = []
+    for key, (printed, ours) in paper.items():
+        finer = fine[key][1] if key in fine else None
+        checks.append(Check(*key, float(printed), ours, finer, verdict(printed, ours, finer)))
+    return checks
 
 
 def _figures(bench: Bench, grid: str) -> Iterator[tuple[str, str, float, float | None]]:

@@ -112,11 +112,11 @@ class Model:
 
 
 @cache
-def code_fingerprint() -> str:
-    """A hash of the package's code that turns parameters into moments."""
+def code_fingerprint(parts: tuple[str, ...] = ("models", "moments", "studies")) -> str:
+    """A hash of the code in `parts`; by default, that which turns parameters into moments."""
     package = Path(__file__).parents[1]
-    files = [f for part in ("models", "moments", "studies") for f in (package / part).rglob("*")]
-    sources = [f.read_bytes() for f in sorted(files) if f.suffix in (".py", ".cu")]
+    files = [f for part in parts for f in (package / part).rglob("*")]
+    sources = [f.read_bytes() for f in sorted(files) if f.suffix in (".py", ".sql", ".cu")]
     return hashlib.sha256(b"\0".join(sources).replace(b"\r", b"")).hexdigest()
 
 

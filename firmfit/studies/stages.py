@@ -5,22 +5,15 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from firmfit.errors import InputError
 from firmfit.files import read_document, write_document
 from firmfit.progress import Progress
+from firmfit.studies.model import code_fingerprint
 
 VERSION = 1
-
-
-@cache
-def _package_code() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*"))
-    sources = [file.read_bytes() for file in files if file.suffix in (".py", ".sql", ".cu")]
-    return hashlib.sha256(b"\0".join(sources)).hexdigest()
 
 
 def _digest(content: Any) -> str:
@@ -46,7 +39,7 @@ class Stages:
         holds: Callable[[Any], bool] = lambda _: True,
     ) -> Any:
         """compute(), as JSON gives it back, unless it is stored for these `inputs` and `holds`."""
-        key = _digest([inputs, _package_code()])
+        key = _digest([inputs, code_fingerprint((".",))])
         path = self.folder / "stages" / f"{name}.json" if self.folder else None
         with suppress(InputError):  # a damaged stage is only computed again
             stored = read_document(path, "stage", VERSION) if path and path.exists() else {}

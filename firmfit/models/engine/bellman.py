@@ -37,6 +37,14 @@ class Policy:
     residual: float
 
 
+def not_finite(name: str, fault: object) -> ModelError:
+    """The error for a problem's array that holds a value without a meaning there."""
+    return ModelError(
+        f"`{name}` holds {fault}. Check the formula and the parameters' bounds.",
+        "an array is not finite",
+    )
+
+
 def iterate(shocks: Shocks, search: Search, start: Array, tolerance: float = TOLERANCE) -> Policy:
     """Solve from the values `start`, which are overwritten."""
     kernels = device.current()

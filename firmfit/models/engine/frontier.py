@@ -380,7 +380,4 @@ def _by_shock(shocks: Shocks, name: str, array: ArrayLike, tail: tuple[int, ...]
 
 def _require(name: str, sound: Array, fault: str) -> None:
     if not sound.all():
-        raise ModelError(
-            f"`{name}` holds {fault}. Check the formula and the parameters' bounds.",
-            "an array is not finite",
-        )
+        raise bellman.not_finite(name, fault)

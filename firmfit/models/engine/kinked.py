@@ -140,10 +140,7 @@ def _cubic(known: np.ndarray) -> np.ndarray:
 
 def _check_finite(name: str, array: np.ndarray, but: float | None) -> None:
     if not (np.isfinite(array) if but is None else np.isfinite(array) | (array == but)).all():
-        raise ModelError(
-            f"`{name}` holds NaN or infinity. Check the formula and the parameters' bounds.",
-            "an array is not finite",
-        )
+        raise bellman.not_finite(name, "NaN or infinity")
 
 
 @dataclass(eq=False)

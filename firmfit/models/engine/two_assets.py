@@ -101,10 +101,7 @@ def _check_numbers(name: str, array: np.ndarray) -> None:
     for infinity in meaningful.get(name, ()):
         odd = odd[odd != infinity]
     if odd.size:
-        raise ModelError(
-            f"`{name}` holds {odd[0]}. Check the formula and the parameters' bounds.",
-            "an array is not finite",
-        )
+        raise bellman.not_finite(name, odd[0])
 
 
 @dataclass(eq=False)
