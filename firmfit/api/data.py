@@ -1,6 +1,6 @@
 """From downloads to empirical moments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from firmfit.api.common import (
     output_folder,
     refuse_real_data,
 )
+from firmfit.api.loading import raw_files
 from firmfit.errors import InputError, unknown
 from firmfit.progress import Progress
 
@@ -116,8 +117,12 @@ def synthetic(vendor: str, *, data: Location = "data", seed: int = 0) -> "LoadRe
 
 def moments(
     study: StudyLike,
+    paths: Location | Sequence[Location] = (),
     *,
     data: Any = "data",
+    firm: str = "firm",
+    year: str = "year",
+    series: Mapping[str, Location] | None = None,
     variant: str | None = None,
     options: Settings = None,
     covariance: str = "bootstrap",
@@ -133,6 +138,8 @@ def moments(
 
     study: a built-in study's name, a study file, or a dictionary laid out like one.
     data: the folder that `load` wrote to, or a frame; a panel's keys must be firm and year.
+    paths, series: raw files, and price series by name, to load into `data` first.
+    firm, year: the key columns in `paths`, if the study reads a panel.
     out: a folder for moments.json and, with `stata`, for the sample as sample.dta.
     """
     from firmfit.etl.stata import write_stata
@@ -142,7 +149,15 @@ def moments(
         raise InputError("stata=True needs `out`, the folder for sample.dta.")
     chosen = opened(study, variant, options, seed, targets=targets, weights=weights)
     with data_folder(data, chosen) as folder:
+        raw = raw_files(chosen.data.source, paths, series, firm, year)
+        loads = [files.load(folder) for files in raw]
         result = data_moments.compute(chosen, folder, covariance, draws, seed, allow_missing)
+    for loaded in loads:
+        result.warnings.extend(loaded.warnings)
+        result.notes.extend(
+            f"Rows dropped in loading {loaded.table} ({reason}): {rows:,}."
+            for reason, rows in loaded.dropped.items()
+        )
     with output_folder(out) as folder_out:
         if folder_out:
             result.save(folder_out / "moments.json")

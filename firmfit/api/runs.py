@@ -17,7 +17,7 @@ from firmfit.api.common import (
     output_folder,
     refuse_real_data,
 )
-from firmfit.api.data import load
+from firmfit.api.loading import RawFiles, load_once, raw_files
 from firmfit.errors import InputError
 from firmfit.files import sha256
 from firmfit.progress import Progress
@@ -75,7 +75,6 @@ def replicate(
     from firmfit.studies import replication
     from firmfit.studies.stages import Stages
 
-    paths = [paths] if isinstance(paths, str | Path) else list(paths)
     if published and (paths or series or stata):
         raise InputError("--published uses no data. Leave it out, or the files and --stata.")
     chosen = opened(study, variant, options, seed, parameters, grid, targets, weights, search)
@@ -94,15 +93,12 @@ def replicate(
         stages = Stages(Path(out), display, result.reused)
         if not published:
             with data_folder(data, chosen) as folder:
-                keys = {"firm": firm, "year": year} if chosen.data.source == "panel" else {}
-                for name, path in (series or {}).items():
-                    _load(result, stages, "series", [path], folder, name=name)
-                if paths:
-                    _load(result, stages, chosen.data.source, paths, folder, **keys)
-                replication.measure(result, stages, folder, covariance, draws, allow_missing)
+                for raw in raw_files(chosen.data.source, paths, series, firm, year):
+                    load_once(result, stages, raw, folder)
+                new = replication.measure(result, stages, folder, covariance, draws, allow_missing)
                 if stata:
-                    frame = chosen.data.sample(folder, allow_missing).frame
-                    write_stata(frame, Path(out) / "sample.dta", result.synthetic)
+                    sample = new or chosen.data.sample(folder, allow_missing)
+                    write_stata(sample.frame, Path(out) / "sample.dta", result.synthetic)
         bench = paper.Bench(chosen, device, [], pool, display, folder=Path(out))
         _model_stages(result, stages, bench, names)
         own = isinstance(study, str | Path) and Path(study).is_file()
@@ -148,7 +144,8 @@ def demo(
         folder, stages = Path(data or Path(home) / "data"), Stages(to, display, result.reused)
         refuse_real_data(folder, [file.stem for file in (folder / "clean").glob("*.parquet")])
         display.note("Writing a SYNTHETIC extract. The first run also compiles the solver.")
-        _load(result, stages, "compustat", [write_extract(folder / "raw", seed)], folder)
+        extract = RawFiles("compustat", [write_extract(folder / "raw", seed)], {})
+        load_once(result, stages, extract, folder)
         replication.measure(result, stages, folder, "bootstrap", 1000, False)
         _model_stages(result, stages, Bench(result.study, device, [], pool, display), [], TRUTH)
         if to:
@@ -183,38 +180,3 @@ def _model_stages(
     replication.experiment(result, stages, bench, experiments)
     replication.check(result, stages, bench)
     result.warnings = list(dict.fromkeys(result.warnings))
-
-
-def _load(
-    result: "Replication",
-    stages: "Stages",
-    kind: str,
-    paths: Sequence[Location],
-    data: Path,
-    **keys: str,
-) -> None:
-    """Skipped if the raw files, and the clean tables that they gave, are as they were."""
-    from firmfit.etl.store import clean_path
-
-    def compute() -> dict[str, Any]:
-        stages.progress.stage(f"Loading {keys.get('name', kind)}")
-        loaded = load(kind, paths, data=data, **keys)
-        return {
-            "written": {str(path): sha256(path) for path in loaded.paths},
-            "warnings": loaded.warnings,
-            "dropped": loaded.dropped,
-        }
-
-    def intact(stored: dict[str, Any]) -> bool:
-        written = {Path(name): digest for name, digest in stored["written"].items()}
-        return all(path.is_file() and sha256(path) == d for path, d in written.items())
-
-    table = clean_path(data, f"series_{keys['name']}" if kind == "series" else kind)
-    raw = [file for path in map(Path, paths) for file in (path, *sorted(path.rglob("*")))]
-    try:
-        inputs = [str(table.resolve()), keys, [(str(f), f.is_file() and sha256(f)) for f in raw]]
-    except OSError as error:
-        raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check it.") from error
-    stored = stages.run(f"load-{table.stem}", inputs, compute, intact)
-    result.warnings += stored["warnings"]
-    result.dropped += [(table.stem, why, rows) for why, rows in stored["dropped"].items()]

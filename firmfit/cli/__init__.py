@@ -1,5 +1,8 @@
 """The command line: it parses, calls the Python API, and prints."""
 
+import atexit
+import gc
+import os
 import sys
 from typing import Annotated, Any
 
@@ -64,7 +67,19 @@ def _accept(common: list[Any], command: Any) -> None:
         command.params += [option for option in common if option.name not in own]
 
 
+def _tune_memory() -> None:
+    """The command owns its process, so it may change what a library should leave alone."""
+    # Importing pandas and numba makes objects that all stay alive: collecting among them, and
+    # again at exit, costs half a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    # polars returns freed memory after half a second, and pays to fault it in for the next step.
+    os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:5000")
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        _tune_memory()
     command = typer.main.get_command(app)
     _accept(_common_options(), command)
     try:

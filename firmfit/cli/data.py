@@ -152,6 +152,10 @@ def synthetic(
 @app.command()
 def moments(
     study: o.Study,
+    paths: o.RawPaths = None,
+    firm: o.Firm = "firm",
+    year: o.Year = "year",
+    series: o.Series = None,
     covariance: o.Covariance = "bootstrap",
     draws: o.Draws = 1000,
     allow_missing: o.AllowMissing = False,
@@ -170,7 +174,11 @@ def moments(
     o.run(
         lambda: firmfit.moments(
             study,
+            paths or (),
             data=data,
+            firm=firm,
+            year=year,
+            series=o.settings("--series", series),
             variant=variant,
             options=o.settings("--option", option),
             covariance=covariance,

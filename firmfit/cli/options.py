@@ -22,6 +22,15 @@ Study = Annotated[
         help="lei2023, catherine2022, hennessy2007, yi2024, bond2009, or a TOML study file.",
     ),
 ]
+RawPaths = Annotated[
+    list[Path] | None,
+    Argument(metavar="[PATH]...", help="Raw files or folders.  [default: what is loaded]"),
+]
+Firm = Annotated[str, Option(metavar="COL", help="A panel's firm column.")]
+Year = Annotated[str, Option(metavar="COL", help="A panel's year column.")]
+Series = Annotated[
+    list[str] | None, Option(metavar="NAME=PATH", help="A deflator or price index to load.")
+]
 Data = Annotated[Path, Option(metavar="DIR", help="Folder with raw/ and clean/.")]
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="Folder for results.  [default: out/STUDY]")
@@ -81,8 +90,10 @@ def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
             raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}.")
         if name in found:
             raise InputError(f"{flag} gives {name} twice. Keep one.")
-        bounds = flag == "--set" and ":" in text
-        found[name] = [_typed(end) for end in text.split(":")] if bounds else _typed(text)
+        if flag == "--set" and ":" in text:
+            found[name] = [_typed(end) for end in text.split(":")]
+        else:
+            found[name] = text if flag == "--series" else _typed(text)
     return found
 
 

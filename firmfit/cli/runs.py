@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Option, Typer
 
 import firmfit
 from firmfit.cli import options as o
@@ -42,16 +42,11 @@ def demo(
 @app.command()
 def replicate(
     study: o.Study,
-    paths: Annotated[
-        list[Path] | None,
-        Argument(metavar="[PATH]...", help="Raw files or folders.  [default: what is loaded]"),
-    ] = None,
+    paths: o.RawPaths = None,
     published: o.Published = False,
-    firm: Annotated[str, Option(metavar="COL", help="A panel's firm column.")] = "firm",
-    year: Annotated[str, Option(metavar="COL", help="A panel's year column.")] = "year",
-    series: Annotated[
-        list[str] | None, Option(metavar="NAME=PATH", help="A deflator or price index to load.")
-    ] = None,
+    firm: o.Firm = "firm",
+    year: o.Year = "year",
+    series: o.Series = None,
     experiment: Annotated[
         list[str] | None, Option(metavar="NAME", help="Run only these experiments.")
     ] = None,
@@ -94,7 +89,7 @@ def replicate(
             published=published,
             firm=firm,
             year=year,
-            series={name: str(path) for name, path in o.settings("--series", series).items()},
+            series=o.settings("--series", series),
             variant=variant,
             options=o.settings("--option", option),
             parameters=o.settings("--set", parameters),

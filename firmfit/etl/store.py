@@ -1,8 +1,10 @@
 """Clean tables on disk: Parquet files that carry their own version and provenance."""
 
 import json
+import os
 import re
 from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,31 +78,37 @@ def read_clean(data: Path, name: str, columns: Collection[str] | None = None) ->
 def write_clean(data: Path, tables: Mapping[str, CleanTable]) -> list[Path]:
     """Store tables by name. None replaces an earlier file until all are checked and written."""
     paths = [clean_path(data, name) for name in tables]
-    for name, table in tables.items():
-        validate(name, table.frame, "The table to be stored")
-    with ExitStack() as written:
+    with ExitStack() as written, ThreadPoolExecutor(1) as disk:
         for path, (name, table) in zip(paths, tables.items(), strict=True):
-            about = {
-                "format": f"firmfit.{kind_of(name)}",
-                "version": VERSION,
-                "inputs": table.inputs,
-                "notes": table.notes,
-                "synthetic": table.synthetic,
-            }
-            scratch = written.enter_context(replacing(path))
-            try:
-                with scratch.open("wb") as file:
-                    table.frame.write_parquet(
-                        file,
-                        # Compressing would add a sixth to a load, to save a third of the file.
-                        compression="uncompressed",
-                        statistics=False,
-                        metadata={_METADATA_KEY: json.dumps(about)},
-                    )
-            except pl.exceptions.PolarsError as error:
-                # polars reports a full disk as an error of its own.
-                raise OSError(str(error)) from error
+            # The check waits for pandera's import and the write for the disk, so they run together.
+            write = disk.submit(_write, written.enter_context(replacing(path)), name, table)
+            validate(name, table.frame, "The table to be stored")
+            write.result()
     return paths
+
+
+def _write(scratch: Path, name: str, table: CleanTable) -> None:
+    about = {
+        "format": f"firmfit.{kind_of(name)}",
+        "version": VERSION,
+        "inputs": table.inputs,
+        "notes": table.notes,
+        "synthetic": table.synthetic,
+    }
+    try:
+        with scratch.open("wb") as file:
+            table.frame.write_parquet(
+                file,
+                # Compressing would add a sixth to a load, to save a third of the file.
+                compression="uncompressed",
+                statistics=False,
+                metadata={_METADATA_KEY: json.dumps(about)},
+            )
+            file.flush()
+            os.fsync(file.fileno())
+    except pl.exceptions.PolarsError as error:
+        # polars reports a full disk as an error of its own.
+        raise OSError(str(error)) from error
 
 
 @contextmanager

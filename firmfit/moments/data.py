@@ -10,6 +10,7 @@ from firmfit.moments.definition import Definition, Moment, UndefinedMoment
 from firmfit.moments.design import spells
 from firmfit.moments.panel import Panel
 from firmfit.moments.statistics import Statistic, statistic
+from firmfit.moments.sums import FirmSums
 
 METHODS = ("bootstrap", "influence")
 _COUNTS_AT_ONCE = 8_000_000  # 64 MB of draw counts
@@ -122,12 +123,21 @@ def _bootstrap(prepared: Mapping[str, Statistic], firms: int, draws: int, seed: 
     results = np.empty((len(prepared), draws))
     batch = max(1, _COUNTS_AT_ONCE // firms)
     counts = np.empty((min(batch, draws), firms))
+    # One product serves all the moments that are sums, since reading the counts is its cost.
+    summed = {name: each for name, each in prepared.items() if isinstance(each, FirmSums)}
+    sums = np.hstack([np.empty((firms, 0)), *(each.sums for each in summed.values())])
+    ends = np.cumsum([each.sums.shape[1] for each in summed.values()], dtype=int)
     for start in range(0, draws, batch):
         size = min(batch, draws - start)
         for draw in range(size):
             counts[draw] = np.bincount(generator.integers(firms, size=firms), minlength=firms)
-        for row, each in enumerate(prepared.values()):
-            results[row, start : start + size] = each.resample(counts[:size])
+        totals = dict(zip(summed, np.split(counts[:size] @ sums, ends, axis=1), strict=False))
+        for row, (name, each) in enumerate(prepared.items()):
+            results[row, start : start + size] = (
+                summed[name].from_totals(totals[name])
+                if name in summed
+                else each.resample(counts[:size])
+            )
     for name, failed in zip(prepared, (~np.isfinite(results)).sum(axis=1), strict=True):
         if failed:
             raise UndefinedMoment(

@@ -25,21 +25,21 @@ class FirmSums:
 
     @property
     def value(self) -> float:
-        return float(self._apply(self.sums.sum(axis=0)[None])[0])
+        return float(self.from_totals(self.sums.sum(axis=0)[None])[0])
 
     def resample(self, counts: np.ndarray) -> np.ndarray:
         """The statistic in each draw, given how often it holds each firm: (draws, firms)."""
-        return self._apply(counts @ self.sums)
+        return self.from_totals(counts @ self.sums)
 
     def influence(self) -> np.ndarray:
         """Each firm's first-order effect on the statistic."""
         size = np.abs(self.sums).sum(axis=0)
         step = 1e-20 * np.where(size > 0, size, 1.0)
-        gradient = self._apply(self.sums.sum(axis=0) + 1j * np.diag(step)).imag / step
+        gradient = self.from_totals(self.sums.sum(axis=0) + 1j * np.diag(step)).imag / step
         effect = self.sums @ gradient
         return effect - effect.mean()
 
-    def _apply(self, totals: np.ndarray) -> np.ndarray:
+    def from_totals(self, totals: np.ndarray) -> np.ndarray:
         """NaN marks totals that do not determine the statistic; the callers report it."""
         try:
             with np.errstate(all="ignore"):
@@ -47,4 +47,4 @@ class FirmSums:
         except np.linalg.LinAlgError:
             if len(totals) == 1:
                 return np.array([np.nan])
-            return np.concatenate([self._apply(one[None]) for one in totals])
+            return np.concatenate([self.from_totals(one[None]) for one in totals])

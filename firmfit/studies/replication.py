@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from firmfit.etl.sample import Sample
 from firmfit.files import sha256
 from firmfit.models.engine import device
 from firmfit.models.engine.solution import Economy
@@ -71,15 +72,17 @@ class Replication(Result):
 
 def measure(
     result: Replication, stages: Stages, data: Path, covariance: str, draws: int, missing: bool
-) -> None:
-    """Add the data's moments and descriptive statistics."""
+) -> Sample | None:
+    """Add the data's moments and descriptive statistics. Returns the sample, if it was built."""
     study, seed = result.study, result.study.simulation.seed
+    sample: Sample | None = None
 
     def compute() -> dict[str, Any]:
+        nonlocal sample
         stages.progress.stage("Building the sample and its moments")
         found = data_moments.compute(study, data, covariance, draws, seed, missing)
-        frame = found.sample.frame  # type: ignore[union-attr]
-        statistics = describing.descriptive_statistics(study, frame)
+        sample = found.sample
+        statistics = describing.descriptive_statistics(study, sample.frame)  # type: ignore[union-attr]
         return {"moments": found.to_dict(), "statistics": asdict(statistics)}
 
     own = study.data
@@ -94,6 +97,7 @@ def measure(
     result.data = DataMoments.from_dict(stored["moments"])
     result.exhibits["sample"] = [exhibit_from(stored["statistics"])]
     result.warnings += result.data.warnings
+    return sample
 
 
 def fit(result: Replication, stages: Stages, bench: Bench) -> None:

@@ -91,6 +91,17 @@ def test_the_api_takes_frames_and_dictionaries(panel_file):
     assert "<td>&lt;b&gt;</td>" in found._repr_html_()
 
 
+def test_moments_loads_raw_files_first_and_says_what_that_dropped(project, run):
+    loaded = run("moments", "study.toml", "--json").json
+    Path("untidy.csv").write_text("My panel\n" + Path("panel.csv").read_text())
+    Path("007").write_text("year,value\n2001,1.5\n2002,1.6\n")
+    keys = ("--firm", "cusip", "--series", "prices=007", "--data", "new")
+    direct = run("moments", "study.toml", "untidy.csv", *keys, "--json").json
+    assert direct["moments"] == loaded["moments"]
+    assert "Rows dropped in loading panel (title above the header): 1." in direct["notes"]
+    assert pl.read_parquet("new/clean/series_prices.parquet")["value"].to_list() == [1.5, 1.6]
+
+
 def test_the_sample_goes_to_stata(project, run):
     edit("study.toml", 'ik = "inva"', 'ik = "inva"\n"R&D 100%" = "inva > 0.1"')
     assert run("moments", "study.toml", "--stata").code == 0

@@ -9,7 +9,7 @@ from firmfit.etl.load import combine
 from firmfit.etl.load.result import Ledger, LoadResult
 from firmfit.etl.read import Sources, read_tables
 from firmfit.etl.read.dates import dates
-from firmfit.etl.read.numbers import inferred, integers, numbers, six_digit_codes, texts
+from firmfit.etl.read.numbers import codes, inferred, integers, numbers, six_digit_codes, texts
 from firmfit.etl.read.table import Layout, RawTable, ReadOptions
 from firmfit.schemas import compustat as items
 
@@ -89,10 +89,8 @@ def _parse(table: RawTable, column: str, layout: Layout) -> pl.Series:
         return numbers(table, column, _LETTER_CODE)
     if column in items.STANDARD_FORMAT or column in ("curcd", "fic"):
         # Screens compare these, so a garbled one would quietly cost its row.
-        codes = texts(table, column).str.to_uppercase()
-        bad = ~codes.str.contains("^[A-Z_]+$")
-        table.refuse(column, bad, "is not a Compustat code", "Correct the cell.")
-        return codes
+        problem, remedy = "is not a Compustat code", "Correct the cell."
+        return codes(table, column, lambda t: t.str.to_uppercase(), "^[A-Z_]+$", problem, remedy)
     if layout.keeps_text(column):
         return texts(table, column, keep_words=column == "tic")
     return inferred(table, column, _LETTER_CODE)

@@ -56,7 +56,7 @@ def _few(names: list[str]) -> str:
 def _read_overrides(path: Path, ledger: Ledger) -> dict[str, str]:
     layout = Layout(str.lower, lambda name: name == "class", lambda _: True, ReadOptions())
     reading = read_tables(path, layout, "the columns name and class")
-    ledger.reading.inputs.update(reading.inputs)
+    ledger.reading.hashes.update(reading.hashes)
     chosen: dict[str, str] = {}
     for table in reading.tables:
         table.require("name")

@@ -3,9 +3,10 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,14 @@ Sources = Any
 @dataclass
 class Reading:
     tables: list[RawTable] = field(default_factory=list)
-    inputs: dict[str, str] = field(default_factory=dict)
+    hashes: dict[str, Callable[[], str]] = field(default_factory=dict)
     others: list[OtherTable] = field(default_factory=list)
     passed_over: list[str] = field(default_factory=list)
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """Each input's name and SHA-256."""
+        return {name: result() for name, result in self.hashes.items()}
 
     def set_aside(self, keep: list[RawTable]) -> None:
         kept = {table.name for table in keep}
@@ -43,7 +49,7 @@ def read_tables(sources: Sources, layout: Layout, wanted: str) -> Reading:
     if hasattr(type(sources), "columns"):
         frame = as_polars(sources)
         _keep(reading, [typed_table("the frame", frame, layout)], wanted, required=True)
-        reading.inputs["frame"] = content_hash(frame)
+        reading.hashes["frame"] = partial(content_hash, frame)
     else:
         paths = _paths(sources)
         _read_files(reading, paths, layout, wanted)
@@ -65,27 +71,32 @@ def _paths(sources: Sources) -> list[Path]:
 
 
 def _read_files(reading: Reading, paths: list[Path], layout: Layout, wanted: str) -> None:
-    allowance = Allowance()
+    allowance, hasher = Allowance(), ThreadPoolExecutor(1)
     try:
         files = list_files(paths, reading.passed_over)
         names = Counter(path.name for path in files)
         for path, named in files.items():
             name = path.name if names[path.name] == 1 else path.as_posix()
-            # Hashing the bytes that are parsed, not the path, keeps the two from differing.
             content = path.read_bytes()
-            with ThreadPoolExecutor(1) as pool:
-                digest = pool.submit(hashlib.sha256, content)
-                found = [
-                    table
-                    for label, member in unpack(name, content, allowance, reading.passed_over)
-                    for table in _parse(label, member, layout, allowance)
-                ]
+            found = [
+                table
+                for label, member in unpack(name, content, allowance, reading.passed_over)
+                for table in _parse(label, member, layout, allowance)
+            ]
             if _keep(reading, found or [OtherTable(name, [])], wanted, required=named):
-                reading.inputs[name] = digest.result().hexdigest()
+                # Hashing the bytes that were parsed, not the path, keeps the two from differing.
+                # It takes the core that the steps after parsing leave idle.
+                reading.hashes[name] = hasher.submit(_sha256, content).result
     except OSError as error:
         raise InputError(
             f"Cannot read {error.filename}: {error.strerror}. Check the path and its permissions."
         ) from error
+    finally:
+        hasher.shutdown(wait=False)
+
+
+def _sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 def _parse(

@@ -148,12 +148,13 @@ def _read_regular(
         ending = content[-4096:]
         blank_lines = max(ending[len(ending.rstrip(b"\r\n")) :].count(b"\n") - 1, 0)
         expected = (frame.height - blank_lines) * (width - 1)
-        text = frame.select(pl.selectors.string())
-        expected += sum(int(c.str.count_matches(separator, literal=True).sum()) for c in text)
+        if content.find(b'"', offset) >= 0:
+            text = pl.selectors.string().as_expr().str
+            expected += sum(frame.select(text.count_matches(separator, literal=True).sum()).row(0))
+            # After a space polars takes a quote for part of the cell.
+            if any(frame.select(text.starts_with(' "').any()).row(0)):
+                return False
         if _count(content, separator, offset) != expected:
-            return False
-        # After a space polars takes a quote for part of the cell.
-        if any(cells.str.starts_with(' "').any() for cells in text):
             return False
         table.frame = numbered(frame, start + 1)
         table.decimal = "." if typed else None
@@ -178,18 +179,19 @@ def _figure_columns(
     """
     if layout.options.decimal == "," or layout.options.blank:
         return [], None
-    cells = pl.DataFrame(sample, schema=[str(i) for i in range(len(headers))], orient="row")
     blank = next((mark for mark in ("NA", ".") if any(mark in row for row in sample)), None)
-    figures = []
-    for position, (header, column) in enumerate(zip(headers, cells, strict=True)):
-        filled = column.filter(~column.is_in(["", blank or ""]))
+    figures, cells = [], []
+    for position, header in enumerate(headers):
+        filled = [row[position] for row in sample if row[position] not in ("", blank)]
+        column = pl.Series("cells", filled, pl.String)
         if (
             not layout.keeps_text(layout.rename(tidy(header)))
-            and filled.str.contains(".", literal=True).any()
-            and not filled.cast(pl.Float64, strict=False).has_nulls()
+            and any("." in cell for cell in filled)
+            and not column.cast(pl.Float64, strict=False).has_nulls()
         ):
             figures.append(position)
-    points, _ = decimal_evidence([cells[:, position] for position in figures])
+            cells.append(column)
+    points, _ = decimal_evidence(cells)
     return (figures, blank) if points or (figures and layout.options.decimal) else ([], None)
 
 

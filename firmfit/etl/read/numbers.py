@@ -160,6 +160,29 @@ def texts(table: RawTable, column: str, keep_words: bool = False) -> pl.Series:
     return _each_distinct(table.frame[column], clean)
 
 
+def codes(
+    table: RawTable,
+    column: str,
+    mend: Callable[[pl.Series], pl.Series],
+    pattern: str,
+    problem: str,
+    remedy: str,
+) -> pl.Series:
+    """The column as text that `mend` has put in standard form, which must match `pattern`."""
+
+    def standard(cells: pl.Series) -> pl.Series:
+        return mend(without_blanks(table, trimmed(cells)))
+
+    def checked(cells: pl.Series) -> pl.Series:
+        text = standard(cells)
+        if not text.str.contains(pattern).all():
+            bad = ~standard(table.frame[column]).str.contains(pattern)
+            table.refuse(column, bad, problem, remedy)
+        return text
+
+    return _each_distinct(table.frame[column], checked)
+
+
 def six_digit_codes(table: RawTable, column: str) -> pl.Series:
     """A gvkey or stock code, with the leading zeros that a re-saving may have lost."""
 
@@ -170,10 +193,8 @@ def six_digit_codes(table: RawTable, column: str) -> pl.Series:
         text = text.str.replace(r"^([1-9])e\+05$", "${1}00000")  # R writes round numbers so.
         return text.str.zfill(6)
 
-    codes = _each_distinct(texts(table, column), pad)
-    bad = ~codes.str.contains(r"^[0-9]{6}$")
-    table.refuse(column, bad, "is not a code of up to six digits", "Correct or remove the row.")
-    return codes
+    problem = "is not a code of up to six digits"
+    return codes(table, column, pad, r"^[0-9]{6}$", problem, "Correct or remove the row.")
 
 
 def inferred(table: RawTable, column: str, also_blank: str | None = None) -> pl.Series:

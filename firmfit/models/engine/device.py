@@ -30,7 +30,8 @@ def current() -> Any:
 
 def of(array: Array) -> Any:
     """The device that holds `array`. A solution may outlive the block that it was solved in."""
-    return import_module(_CUDA if hasattr(type(array), "__cuda_array_interface__") else _CPU)
+    on_gpu = hasattr(type(array), "__cuda_array_interface__")
+    return import_module(_CUDA) if on_gpu else _loaded(_CPU)
 
 
 @contextmanager
