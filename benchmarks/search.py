@@ -8,7 +8,7 @@ reached it when it is within 0.1: a third of a standard error in any direction. 
 models the targets are the model's own moments, and the goal is a root mean square gap of 2%.
 """
 
-import sys
+import argparse
 from contextlib import suppress
 from itertools import product
 
@@ -115,9 +115,13 @@ def on_paper(case):
 
 
 def main():
-    with ProcessPoolExecutor(2, env=ONE_THREAD) as pool:
-        if "--methods" in sys.argv:
-            papers = sys.argv[2:] or catalog.PAPERS
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--methods", nargs="*", metavar="STUDY")
+    parser.add_argument("--processes", type=int, default=2)
+    given = parser.parse_args()
+    with ProcessPoolExecutor(given.processes, env=ONE_THREAD) as pool:
+        if given.methods is not None:
+            papers = given.methods or catalog.PAPERS
             found = pool.map(on_paper, product(papers, METHODS))
             print(f"{f'At most {MOST}':15}" + "".join(f"{name:>13}" for name in METHODS))
             for paper in papers:

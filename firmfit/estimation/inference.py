@@ -101,15 +101,17 @@ def gap_errors(slopes: np.ndarray, root: np.ndarray, spread: np.ndarray) -> np.n
     return np.sqrt(np.where(variance > 1e-6 * np.diag(spread), variance, np.nan))
 
 
+def singular(covariance: np.ndarray) -> bool:
+    errors = np.sqrt(np.diag(covariance))
+    return not errors.all() or np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < 1e-10
+
+
 def j_test(gaps: np.ndarray, slopes: np.ndarray, spread: np.ndarray) -> ChiSquare | None:
-    """The test of overidentifying restrictions; None if there are none, or `spread` is singular.
+    """The test of overidentifying restrictions; None if there are none.
 
     Weights other than the inverse of `spread` leave a part of the gaps that the parameters could
     remove. That part is projected out (Newey 1985).
     """
-    errors = np.sqrt(np.diag(spread))
-    if not errors.all() or np.linalg.eigvalsh(spread / np.outer(errors, errors))[0] < 1e-10:
-        return None
     whitened = np.linalg.solve(square_root(spread).T, np.column_stack([gaps, slopes]))
     gaps, fitted = whitened[:, 0], span(whitened[:, 1:])
     if not (df := len(gaps) - fitted.shape[1]):

@@ -11,6 +11,7 @@ _OFFSETS = np.array([1, 2, 3, 4, 6, 8]) / 8  # of the widest window, on each sid
 _WINDOWS = (1, 1 / 2, 1 / 4)
 _WIDEST = 0.08  # of a parameter's range
 _SETTLED = 0.02  # two windows whose slopes differ by less agree
+_SURE_ENOUGH = 0.04  # a ridge whose slope has a larger relative error is measured by itself
 _NOISY = 0.2  # a slope with this relative error is measured again over a wider window
 # Halving the window cuts a smooth curve's scatter around a polynomial about tenfold. It hardly
 # cuts that of steps, until it ends between two of them and the scatter vanishes: the slope there
@@ -39,22 +40,63 @@ def jacobian(model: Evaluations, point: np.ndarray, root: np.ndarray) -> list[Co
 
     `root` weights the outputs when windows are compared.
     """
-    axes = range(len(point))
+    axes = np.eye(len(point))
     model.progress.stage("Measuring slopes", 2 * len(_OFFSETS) * len(point))
     # One batch keeps all workers busy; each column then finds its points already evaluated.
     model([moved for axis in axes for moved in _line(point, axis, _WIDEST)[1]])
     return [_column(model, point, axis, root) for axis in axes]
 
 
-def _line(point: np.ndarray, axis: int, widest: float) -> tuple[np.ndarray, np.ndarray]:
+def along_ridges(
+    model: Evaluations,
+    point: np.ndarray,
+    columns: Sequence[Column | None],
+    among: np.ndarray,
+    root: np.ndarray,
+) -> np.ndarray:
+    """What to add to the slopes, from measuring again where parameters `among` offset each other.
+
+    Along such a ridge the outputs move by a small difference of large slopes, so an error of 1%
+    in each can be one of 15% in it. The largest standard errors rest on that difference.
+    """
+    from scipy.linalg import eigh
+
+    change = np.zeros((len(root), len(point)))
+    used = {j: column for j, column in enumerate(columns) if column and among[j]}
+    if len(used) < 2:
+        return change
+    slopes = np.column_stack([column.slope for column in used.values()])
+    information = (root @ slopes).T @ (root @ slopes)
+    errors = np.diag([np.sum((column.noise @ root.T) ** 2) for column in used.values()])
+    # Each direction moves the weighted outputs by one, give or take the root of its variance.
+    variances, directions = eigh(errors, information)
+    for variance, ridge in zip(variances, directions.T, strict=True):
+        if variance < _SURE_ENOUGH**2:
+            continue
+        length, axis = np.abs(ridge).max(), np.zeros(len(point))
+        axis[list(used)] = ridge / length
+        if (again := _column(model, point, axis, root)) is not None:
+            weight = variance / (variance + np.sum((length * again.noise @ root.T) ** 2))
+            gap = length * again.slope - slopes @ ridge
+            change[:, list(used)] += weight * np.outer(gap, information @ ridge)
+    return change
+
+
+def _line(point: np.ndarray, axis: np.ndarray, widest: float) -> tuple[np.ndarray, np.ndarray]:
+    def outside() -> np.ndarray:
+        moved = point + np.outer(offsets, axis)
+        return np.any((moved < 0) | (moved > 1), axis=1)
+
     offsets = widest * np.concatenate([-_OFFSETS, [0], _OFFSETS])
-    outside = (point[axis] + offsets < 0) | (point[axis] + offsets > 1)
     # Beside a bound, the points that do not fit go between those on the other side.
-    offsets[outside] *= -0.85
-    return offsets, point + np.outer(offsets, np.eye(len(point))[axis])
+    offsets[outside()] *= -0.85
+    offsets = offsets[~outside()]
+    return offsets, point + np.outer(offsets, axis)
 
 
-def _column(model: Evaluations, point: np.ndarray, axis: int, root: np.ndarray) -> Column | None:
+def _column(
+    model: Evaluations, point: np.ndarray, axis: np.ndarray, root: np.ndarray
+) -> Column | None:
     """The widest window crosses the most steps, so only curvature is a reason to narrow it."""
     fits: dict[float, Column] = {}
 

@@ -11,7 +11,7 @@ from firmfit.errors import InputError
 from firmfit.estimation import inference
 from firmfit.estimation.diagnostics import NOT_IDENTIFIED, WEAK, fits, warnings
 from firmfit.estimation.fit import Fit, Matrix, MomentFit, Parameter, Restart
-from firmfit.estimation.jacobian import Column, jacobian, roughness
+from firmfit.estimation.jacobian import Column, along_ridges, jacobian, roughness
 from firmfit.estimation.journal import Journal
 from firmfit.estimation.objective import Evaluations, Objective
 from firmfit.estimation.search import Found, Search, search
@@ -98,6 +98,8 @@ def _infer(
         # Or if the grid's jumps alone leave a 95% interval over a tenth of its range.
         weak |= ~(np.diag(inference.sandwich(slopes, root, jumps)) < 0.025**2)
     else:
+        correction = along_ridges(model, point, columns, known & ~weak & ~on_bound, root)
+        measured, slopes = measured + correction, slopes + correction
         spread = problem.covariance + (problem.noise(values) if problem.noise else 0) + jumps
         covariance = inference.sandwich(slopes, root, spread)
         weak |= ~(np.diag(covariance) < 0.25)  # a 95% interval twice as wide as the bounds
@@ -105,7 +107,9 @@ def _infer(
         # A parameter held at its bound cannot move to close a gap.
         free = slopes[:, ~on_bound]
         t = gaps / inference.gap_errors(free, root, spread)
-        test = inference.j_test(gaps, free, spread)
+        # The grid's jumps would make collinear moments look distinct, and add a degree of freedom.
+        collinear = inference.singular(problem.covariance) or inference.singular(spread)
+        test = None if collinear else inference.j_test(gaps, free, spread)
         by_step = {
             name: _errors_by_step(column, index, slopes, root, spread, units[index])
             for index, (name, column) in enumerate(zip(space.names, columns, strict=True))
@@ -170,7 +174,7 @@ def _errors_by_step(
     errors = {}
     for window, slope in column.by_window.items():
         other = slopes.copy()
-        other[:, index] = slope
+        other[:, index] += slope - column.slope
         variance = inference.sandwich(other, root, spread)[index, index]
         errors[f"{window:g}"] = _number(unit * np.sqrt(variance))
     return errors

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from firmfit.errors import InputError, ModelError, unknown
 from firmfit.estimation.workers import Here, Runner
@@ -62,6 +62,13 @@ class Bench:
         found, edges = self._aggregates[key]
         self._edges(changes, edges)
         return found
+
+    def economy(self, grid: str | None = None, **changes: float) -> Economy:
+        """A built-in model's firms, for an experiment that measures them in its own way."""
+        function = MomentFunction.of(self._changed(None, grid, changes), [], self.device)
+        economy = cast(Economy, function.economy({}))
+        self._edges(changes, edge_mass(economy))
+        return economy
 
     def moments(self, names: Sequence[str], **changes: float) -> Figures:
         """Those of `names` that are defined there. This spares the equilibrium."""

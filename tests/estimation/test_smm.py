@@ -100,6 +100,33 @@ def test_without_a_covariance_a_parameter_that_jumps_blur_is_named():
     assert [bool(parameter.status) for parameter in found.parameters.values()] == [False, True]
 
 
+@pytest.mark.parametrize("phase", [0.0, 1.5, 3.0, 4.5])
+def test_a_ridge_gets_its_own_slope(phase):
+    """The moments turn on a + b, with ripples, and say little of a - b. Measured along each axis
+    alone, the ripples leak into that little, and the errors come out up to a tenth off."""
+    slopes = np.array([[1.0, 1.0], [1.0, 1.1], [1.0, 0.95]])
+
+    def rippled(a, b):
+        return slopes @ [a, b] + 1e-3 * np.sin(np.array([43, 61, 79]) * (a + b) + phase)
+
+    covariance = 1e-4 * np.eye(3)
+    found = fit(rippled, slopes @ [0.4, 0.7], covariance=covariance)
+    exact = np.sqrt(np.diag(1e-4 * np.linalg.inv(slopes.T @ slopes)))
+    assert [p.se for p in found.parameters.values()] == pytest.approx(exact, rel=0.03)
+
+
+def test_the_grids_jumps_do_not_hide_collinear_moments_from_the_j_test():
+    twice = np.vstack([np.eye(4), [2, 0, 0, 0]])
+
+    def rough(a, b):
+        random = np.random.default_rng([int(1e9 * a), int(1e9 * b)])
+        return twice @ linear(a, b) + 1e-3 * random.normal(size=5)
+
+    found = fit(rough, twice @ DATA, covariance=twice @ COVARIANCE @ twice.T, weights="diagonal")
+    assert found.j_test is None
+    assert any("collinear" in warning for warning in found.warnings)
+
+
 def test_a_sharply_curved_moment_gets_its_own_slope():
     found = fit(lambda a: [np.exp(25 * a)], [np.exp(10)], {"a": (0, 1)}, [[1.0]])
     assert found.jacobian["m0"]["a"] == pytest.approx(25 * np.exp(10), rel=0.02)

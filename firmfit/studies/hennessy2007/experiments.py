@@ -13,7 +13,6 @@ from firmfit.models.engine.solution import Economy
 from firmfit.models.hennessy2007 import underwriting_fee
 from firmfit.moments.definition import Moment
 from firmfit.moments.model import model_moments
-from firmfit.studies.evaluation import NOTICEABLE, crowded_edges
 from firmfit.studies.experiments import Bench, Experiment, Pairs
 from firmfit.studies.hennessy2007.study import BOUNDS, study
 from firmfit.tables import Cell, Exhibit, Figure, Plot, Table
@@ -128,16 +127,11 @@ def _grid(bench: Bench) -> str:
 def _measure(
     bench: Bench, changes: Figures, measure: Callable[[Economy], Figures], grid: str
 ) -> Figures:
-    values = {**bench.values, **changes}
     for name, value in changes.items():
         if value not in bench.study.solver.domains[name]:
             raise ModelError(f"{name} cannot be {value:g}.")
+    economy = bench.economy(grid, **changes)
     with device.using(bench.device):
-        economy = bench.study.solver.economy(values, grid)
-        assert isinstance(economy, Economy)
-        where = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
-        edges = crowded_edges(economy, NOTICEABLE)
-        bench.warnings.extend(f"With {where}: {text}" if where else text for text in edges)
         return measure(economy)
 
 

@@ -3,13 +3,11 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from math import inf
-from typing import cast
 
 import numpy as np
 
-from firmfit.models.engine.solution import Economy
 from firmfit.models.yi2024 import CONSTRAINED_BELOW, QUINTILES
-from firmfit.studies.evaluation import NOTICEABLE, MomentFunction, crowded_edges
+from firmfit.studies.evaluation import MomentFunction
 from firmfit.studies.experiments import Bench, Experiment, Pairs
 from firmfit.studies.solving import Solved
 from firmfit.studies.study import Study
@@ -195,10 +193,9 @@ def _elasticity(
 def _table_6(bench: Bench, grid: str) -> dict[str, tuple[float, ...]]:
     """Solved directly, since the share of constrained firms would take a second solve each."""
     mean_h_k, aggregates = {}, {}
-    function = MomentFunction.of(replace(bench.study, grid=grid, ties={}), [], bench.device)
+    untied = replace(bench, study=replace(bench.study, values=bench.values, ties={}))
     for name, (changes, _) in _COUNTERFACTUALS.items():
-        economy = cast(Economy, function.economy(bench.values | changes))
-        bench.warnings.extend(f"{name}: {text}" for text in crowded_edges(economy, NOTICEABLE))
+        economy = untied.economy(grid, **changes)
         mean_h_k[name] = economy.firms.mean(np.asarray(economy.variables["h_k"]))
         aggregates[name] = np.array([economy.aggregates[n] for n in _AGGREGATES])
     baseline = aggregates["Baseline"]

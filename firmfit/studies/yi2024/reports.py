@@ -34,7 +34,7 @@ def describe(found: Analyses, frame: pl.DataFrame, trim: float) -> None:
         if name == "relative_price":
             found.values[name] = {"mean": rows[-1][1], "median": quartiles[1]}
     columns = ("Variable", "Mean", "s.d.", "25%", "Median", "75%", "Rows")
-    found.tables.append(Table("Descriptive statistics", columns, rows))
+    found.tables.append(Table("Investment and capital (Table 1)", columns, rows))
 
 
 def revenue_function(found: Analyses, frame: pl.DataFrame, sigmas: Sequence[float]) -> None:
@@ -70,6 +70,11 @@ def _over_sigma(
         )
     found.values[f"{key}_grid"] = [asdict(fit) for fit in fits]
     note = f"Two-step GMM on {function.rows:,} rows of {function.firms:,} firms, clustered by firm."
+    note += (
+        " σ is the elasticity of substitution, ρ the persistence of the revenue shock z, α the "
+        "curvature of revenue, and a the share of capital other than real estate. J is the GMM "
+        "criterion, and s.e. the standard error of the column before."
+    )
     if sound:
         best = min(sound, key=lambda fit: fit.objective)
         found.values[key] = asdict(best)
@@ -85,7 +90,7 @@ def _over_sigma(
         ]
         for fit in fits
     ]
-    columns = ("σ", "ρ", "s.e.", "α", "s.e.", "a", "s.e.", "σ of z", "J")
+    columns = ("σ", "ρ", "s.e.", "α", "s.e.", "a", "s.e.", "s.d. of z's shock", "J")
     found.tables.append(Table(title, columns, rows, note))
 
 
