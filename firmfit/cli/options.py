@@ -83,7 +83,7 @@ Parameters = Annotated[
 
 
 def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for pair in pairs or ():
         name, equals, text = (part.strip() for part in pair.partition("="))
         if not (name and equals and text):

@@ -12,7 +12,8 @@ import numpy as np
 
 from firmfit.errors import ModelError
 from firmfit.models import domains
-from firmfit.models.engine.frontier import FrontierProblem, FrontierSolution, Payout
+from firmfit.models.engine.frontier import FrontierProblem, FrontierSolution
+from firmfit.models.engine.payout import Payout
 from firmfit.models.engine.shocks import Shock, gauss_hermite, tauchen
 from firmfit.models.engine.solution import Economy, Edge
 

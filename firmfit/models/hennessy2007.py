@@ -13,7 +13,9 @@ from firmfit.models import domains
 from firmfit.models.engine import device
 from firmfit.models.engine.bellman import Policy
 from firmfit.models.engine.device import Array
-from firmfit.models.engine.frontier import FrontierSolution, Menu, Payout, perpetuity
+from firmfit.models.engine.frontier import FrontierSolution, Menu
+from firmfit.models.engine.payout import Payout
+from firmfit.models.engine.perpetuity import perpetuity
 from firmfit.models.engine.shocks import Shock, Shocks, tauchen
 from firmfit.models.engine.solution import Economy, Edge
 

@@ -73,10 +73,8 @@ def _figures(bench: Bench, grid: str) -> Iterator[tuple[str, str, float, float |
     solved = bench.solve()
     for name, value in printed.model.items():
         yield "The model's moments", name, value, solved.moments.get(name)
-    if not printed.model and len(study.targets) == len(study.bounds):
-        # With as many parameters as targets, the paper's model has its data's moments.
-        for name in (name for name in study.targets if name in printed.data):
-            yield "Targeted moments", name, printed.data[name], solved.moments.get(name)
+    for name in (name for name in printed.matched if name in printed.data):
+        yield "Targeted moments", name, printed.data[name], solved.moments.get(name)
     for name, value in printed.aggregates.items():
         yield "Aggregates", name, value, solved.aggregates.get(name)
     for experiment in catalogue(study).values():

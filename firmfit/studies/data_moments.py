@@ -19,7 +19,7 @@ from firmfit.moments.weights import (
     checked_values,
     weight_matrix,
 )
-from firmfit.studies.study import Study
+from firmfit.studies.study import Study, labelled
 from firmfit.tables import Cell, Result, Table
 
 VERSION = 1
@@ -64,7 +64,7 @@ class DataMoments(Result):
     def heading(self) -> str:
         last = self.attrition[-1]
         return (
-            f"Moments of {self.study}{f' ({self.variant})' if self.variant else ''} on "
+            f"Moments of {labelled(self.study, self.variant)} on "
             f"{'SYNTHETIC data' if self.synthetic else 'the data'}: {last.rows:,} rows, "
             f"{last.firms:,} firms"
         )

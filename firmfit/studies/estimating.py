@@ -17,7 +17,7 @@ from firmfit.moments.weights import weight_matrix
 from firmfit.progress import Progress
 from firmfit.studies.data_moments import DataMoments, uses_known_cutoffs
 from firmfit.studies.evaluation import NOTICEABLE, MomentFunction, crowded_edges
-from firmfit.studies.study import Study
+from firmfit.studies.study import Study, labelled
 from firmfit.tables import Cell, Table
 
 VERSION = 1
@@ -69,7 +69,7 @@ class Estimate(Fit):
     def heading(self) -> str:
         data = "SYNTHETIC data" if self.synthetic else "the data"
         on = "published moments, without standard errors" if self.source == "published" else data
-        return f"SMM estimate of {self.study}{f' ({self.variant})' if self.variant else ''} on {on}"
+        return f"SMM estimate of {labelled(self.study, self.variant)} on {on}"
 
     def tables(self) -> list[Table]:
         beside = {"Truth": self.truth} if self.truth else {"Paper": self.published}
@@ -225,6 +225,11 @@ def _of_data(study: Study, data: DataMoments | None) -> list[str]:
             "The first step on the data gave no estimate, so its parameters are not estimated from "
             "this sample: they keep the paper's values, or those of --set. `firmfit moments` says "
             "why."
+        )
+    if first := [name for name in data.first_step if name not in study.chosen]:
+        warnings.append(
+            f"The standard errors take the first step's {', '.join(first)} as known, so they leave "
+            "out its error."
         )
     if screens := [what for what in data.skipped if not what.isidentifier()]:
         warnings.append(f"Skipped in the sample for want of items: {'; '.join(screens)}.")

@@ -15,7 +15,7 @@ from firmfit.files import write_document
 from firmfit.models.engine import device
 from firmfit.models.engine.solution import Economy
 from firmfit.studies.evaluation import NOTICEABLE, MomentFunction, crowded_edges
-from firmfit.studies.study import Printed, Study
+from firmfit.studies.study import Printed, Study, labelled
 from firmfit.tables import Cell, Result, Table
 
 VERSION = 1
@@ -46,7 +46,7 @@ class Solved(Result):
 
     def heading(self) -> str:
         return (
-            f"{self.study}{f' ({self.variant})' if self.variant else ''} on the {self.grid} grid: "
+            f"{labelled(self.study, self.variant)} on the {self.grid} grid: "
             f"{self.states:,} states, solved in {self.seconds['solve']:.3f} s"
         )
 

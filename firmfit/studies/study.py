@@ -19,6 +19,10 @@ from firmfit.studies.model import GRIDS, Model
 Figures = Mapping[str, float]
 
 
+def labelled(name: str, variant: str) -> str:
+    return f"{name} ({variant})" if variant else name
+
+
 @dataclass(frozen=True)
 class Data:
     """The empirical half of a study. `sample` takes the data folder and allow_missing.
@@ -57,13 +61,17 @@ class Data:
 
 @dataclass(frozen=True)
 class Printed:
-    """A paper's figures, to show beside ours. `data` are also the targets of --published."""
+    """A paper's figures, to show beside ours. `data` are also the targets of --published.
+
+    matched: the data moments that an exactly identified paper's model has too.
+    """
 
     data: Figures = field(default_factory=dict)
     model: Figures = field(default_factory=dict)
     parameters: Figures = field(default_factory=dict)
     errors: Figures = field(default_factory=dict)
     aggregates: Figures = field(default_factory=dict)
+    matched: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -115,7 +123,7 @@ class Study:
 
     @property
     def label(self) -> str:
-        return f"{self.name} ({self.variant})" if self.variant else self.name
+        return labelled(self.name, self.variant)
 
     @property
     def solver(self) -> Model:

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from firmfit.errors import ModelError
 from firmfit.models import FrontierProblem, Payout, PayoutTable, tauchen
-from firmfit.models.engine.frontier import Menu, perpetuity
+from firmfit.models.engine.frontier import Menu
+from firmfit.models.engine.perpetuity import perpetuity
 
 costs = st.sampled_from([0.0, 0.05, 0.6, 2.0])
 formulas = st.builds(

@@ -1,9 +1,8 @@
 """The firm's problem when what shareholders get is any increasing function of the cash flow."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
@@ -12,104 +11,13 @@ from numpy.typing import ArrayLike
 from firmfit.errors import ModelError
 from firmfit.models.engine import bellman, device
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.payout import Payout, PayoutTable
+from firmfit.models.engine.perpetuity import perpetuity
 from firmfit.models.engine.shocks import Shock, Shocks
 from firmfit.models.engine.solution import Edge, Solution
 
 _BOUNDLESS = 1e7  # a value of this many times the largest cash flow's perpetuity
 _FEW_PERSISTENT = 200  # points, for which a dense transition is cheap
-
-
-@dataclass(frozen=True)
-class Payout:
-    """What a cash flow is worth to shareholders, after distribution taxes and issuance costs.
-
-    An issue of x costs fixed + linear * x + quadratic * x**2; linear = np.inf forbids it.
-    on_gross: x is what shareholders put in, costs included, and not what the firm needs. A
-        quadratic cost then limits what can be raised.
-    The marginal tax on a distribution d is tax * (1 - exp(-tax_rise * d)).
-    """
-
-    fixed: float = 0.0
-    linear: float = 0.0
-    quadratic: float = 0.0
-    on_gross: bool = False
-    tax: float = 0.0
-    tax_rise: float = math.inf
-
-    def __post_init__(self) -> None:
-        costs = self.fixed, self.quadratic
-        if not (all(0 <= cost < math.inf for cost in costs) and self.linear >= 0):
-            raise ModelError(
-                "Issuance costs cannot be negative, and only the linear one can be infinite. "
-                "Bound them.",
-                "a negative cost",
-            )
-        if not (0 <= self.tax < 1 and self.tax_rise > 0):
-            raise ModelError("A payout needs 0 <= tax < 1 and tax_rise > 0. Bound them.")
-
-    @property
-    def floor(self) -> float:
-        """The lowest cash flow that new equity can make up for."""
-        if self.linear >= (1 if self.on_gross else math.inf):
-            return 0.0
-        if self.on_gross and self.quadratic:
-            return min(self.fixed - (1 - self.linear) ** 2 / (4 * self.quadratic), 0.0)
-        return -math.inf
-
-    def __call__(self, flow: ArrayLike) -> np.ndarray:
-        flow = np.asarray(flow, dtype=float)
-        paid, need = np.maximum(flow, 0), np.maximum(-flow, 0)
-        if self.tax_rise < math.inf:
-            paid = paid - self.tax * (paid + np.expm1(-self.tax_rise * paid) / self.tax_rise)
-        else:
-            paid = (1 - self.tax) * paid
-        if self.floor == 0:
-            raised = need
-        elif self.on_gross:
-            need, kept = need + self.fixed, 1 - self.linear
-            raised = 2 * need / (kept + np.sqrt(np.maximum(kept**2 - 4 * self.quadratic * need, 0)))
-        else:
-            raised = need + self.fixed + self.linear * need + self.quadratic * need**2
-        return np.where(flow >= 0, paid, np.where(flow >= self.floor, -raised, -np.inf))
-
-    def as_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A Menu's terms, table and breaks."""
-        terms = [self.fixed, self.linear, self.quadratic, self.on_gross, self.tax, self.tax_rise]
-        return np.array(terms, dtype=float), np.empty((2, 0)), np.unique([self.floor, 0, np.inf])
-
-
-@dataclass(frozen=True, eq=False)
-class PayoutTable:
-    """Any other payout, as straight lines through the points (flows, values).
-
-    A cash flow below the first point is infeasible, and the last line goes on for ever.
-    """
-
-    flows: ArrayLike
-    values: ArrayLike
-
-    def __post_init__(self) -> None:
-        flows, values = np.asarray(self.flows, dtype=float), np.asarray(self.values, dtype=float)
-        if flows.ndim != 1 or flows.shape != values.shape or len(flows) < 2:
-            raise ModelError("A payout table needs two or more flows, and a value for each.")
-        rising = (np.diff(flows) > 0).all() and (np.diff(values) >= 0).all()
-        if not (rising and np.isfinite([flows, values]).all()):
-            raise ModelError(
-                "A payout table needs finite flows that rise, and finite values that never fall. "
-                "Sort it, and leave out the flows that are infeasible.",
-                "the payout is not increasing",
-            )
-
-    def __call__(self, flow: ArrayLike) -> np.ndarray:
-        flow, (flows, values) = np.asarray(flow, dtype=float), self.as_data()[1]
-        slope = (values[-1] - values[-2]) / (flows[-1] - flows[-2])
-        return np.interp(flow, flows, values, -np.inf) + slope * np.maximum(flow - flows[-1], 0)
-
-    def as_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A Menu's terms, table and breaks."""
-        flows, values = table = np.array([self.flows, self.values], dtype=float)
-        steeper = np.diff(np.diff(values) / np.diff(flows)) > 0
-        return np.zeros(6), table, np.array([flows[0], *flows[1:-1][steeper], np.inf])
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +113,7 @@ class FrontierProblem:
     resources: ArrayLike
     outlay: ArrayLike
     discount: float
-    payout: Payout | PayoutTable = Payout()
+    payout: Payout | PayoutTable = field(default_factory=Payout)
     growth: ArrayLike = 1.0
     edges: Sequence[Edge] | None = None
 
@@ -286,41 +194,6 @@ class Scan:
 
     def forbid(self, doomed: Array) -> None:
         self.barred[doomed] = -np.inf
-
-
-def perpetuity(carry: Callable[[Array], Array], gain: Array, tolerance: float = 1e-5) -> Array:
-    """The flat x = gain + carry(x) of a linear `carry`, or None if it is not found.
-
-    This is BiCGSTAB, on the device that holds `gain`. Only its inner products reach the host.
-    """
-    xp = device.of(gain).xp
-    if not (unit := float(abs(gain).max())):
-        return gain
-
-    def dot(one: Array, other: Array) -> float:
-        return float(xp.dot(one, other))
-
-    first = left = direction = gain / unit
-    total, overlap = xp.zeros_like(first), dot(first, first)
-    enough = tolerance**2 * overlap
-    with suppress(ZeroDivisionError):  # the method has broken down
-        for _ in range(300):
-            effect = direction - carry(direction)
-            stride = overlap / dot(first, effect)
-            total, left = total + stride * direction, left - stride * effect
-            if dot(left, left) < enough:
-                return unit * total
-            echo = left - carry(left)
-            damping = dot(echo, left) / dot(echo, echo)
-            total, left = total + damping * left, left - damping * echo
-            if dot(left, left) < enough:
-                return unit * total
-            before, overlap = overlap, dot(first, left)
-            if not abs(overlap) > 1e-31:  # rounding error, or NaN
-                break
-            memory = overlap / before * (stride / damping)
-            direction = left + memory * (direction - damping * effect)
-    return None
 
 
 def _head_start(shocks: Shocks, search: Scan) -> Array:

@@ -68,7 +68,8 @@ def study(variant: str, options: dict[str, Any]) -> Study:
     row = TABLE_V.get((data.options["definition"], data.options["weighting"]), ())
     printed = Printed(data=COMMON_TARGETS | dict(zip((LEVERAGE, SLOPE), row, strict=False)))
     if row == TABLE_V["standard", "equal"] and "leverage" not in parts:
-        printed = replace(printed, parameters=_ESTIMATES, aggregates=LOSSES)
+        matched = (*COMMON_TARGETS, SLOPE)
+        printed = replace(printed, parameters=_ESTIMATES, aggregates=LOSSES, matched=matched)
     return Study(
         name="catherine2022",
         title="Catherine, Chaney, Huang, Sraer and Thesmar (2022): collateral constraints",

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmfit.models.engine import device
-from firmfit.models.engine.frontier import FrontierProblem, Payout, perpetuity
+from firmfit.models.engine.frontier import FrontierProblem
 from firmfit.models.engine.kinked import FirmProblem
+from firmfit.models.engine.payout import Payout
+from firmfit.models.engine.perpetuity import perpetuity
 from firmfit.models.engine.shocks import rouwenhorst
 from firmfit.models.engine.two_assets import TwoAssetProblem
 
