@@ -24,6 +24,7 @@ from firmfit.studies.evaluation import MomentFunction
 from firmfit.studies.study_file import open_study
 
 NO_SOLUTION = 1e12
+PEER_MOST = 2500  # evaluations; left alone, optimagic goes on for several times as many
 MOST = 250  # evaluations that each of our methods gets on a paper's model
 METHODS = {
     "tiktak": {},
@@ -77,13 +78,14 @@ class Traced:
             return self.trace[-1]
 
         low, high = np.array(list(self.study.bounds.values())).T
-        om.minimize(
-            objective,
-            (low + high) / 2,
-            "scipy_neldermead",
-            bounds=om.Bounds(lower=low, upper=high),
-            multistart=om.MultistartOptions(seed=seed),
-        )
+        with suppress(Enough):
+            om.minimize(
+                objective,
+                (low + high) / 2,
+                "scipy_neldermead",
+                bounds=om.Bounds(lower=low, upper=high),
+                multistart=om.MultistartOptions(seed=seed),
+            )
         return self.trace
 
 
@@ -97,7 +99,7 @@ def on_example(seed):
     targets, _, weights = targets_and_weights(study, data)
     traces = (
         Traced(study, targets, weights).ours(seed),
-        Traced(study, targets, weights).optimagic(seed),
+        Traced(study, targets, weights, most=PEER_MOST).optimagic(seed),
     )
     goal = min(map(min, traces)) + 0.1
     return [(needed(trace, goal), len(trace), min(trace)) for trace in traces]

@@ -65,6 +65,21 @@ def identified(slopes: np.ndarray, noise: Sequence[np.ndarray]) -> np.ndarray:
     return np.linalg.norm(span((directions[rank:] / by_parameter).T), axis=1) < _STAYS_PUT
 
 
+def unseen_effects(
+    slopes: np.ndarray, noise: Sequence[np.ndarray], real: Sequence[bool], point: np.ndarray
+) -> np.ndarray:
+    """The covariance that parameters whose effect is lost in noise could add to the moments.
+
+    Such a parameter may truly lie anywhere in its range. An effect too small to measure nearby
+    can add up over that distance, and the other estimates would have made up for it.
+    """
+    total = np.zeros((len(slopes), len(slopes)))
+    for j in np.flatnonzero(np.logical_not(real)):
+        mean_square_distance = 1 / 12 + (point[j] - 0.5) ** 2
+        total += mean_square_distance * (np.outer(*[slopes[:, j]] * 2) + noise[j].T @ noise[j])
+    return total
+
+
 def drowned(slopes: np.ndarray, noise: Sequence[np.ndarray], root: np.ndarray) -> np.ndarray:
     """Whether, under these weights, a parameter's own effect is less than twice its error."""
     weighted, verdicts = root @ slopes, []

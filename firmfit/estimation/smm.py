@@ -87,6 +87,7 @@ def _infer(
     weak = inference.drowned(slopes, noise, root)
     on_bound = np.minimum(point, 1 - point) < _ON_BOUND
     gaps, jumps = objective.data - fitted, roughness(columns, len(names))
+    unseen = inference.unseen_effects(measured, noise, real, point)
 
     covariance = np.full((space.size, space.size), np.nan)
     data_errors = t = np.full(len(names), np.nan)
@@ -96,12 +97,12 @@ def _infer(
         reach = np.linalg.norm(inference.own_effects(slopes, root), axis=0)
         weak |= reach < 0.005 * np.linalg.norm(root @ objective.data)
         # Or if the grid's jumps alone leave a 95% interval over a tenth of its range.
-        weak |= ~(np.diag(inference.sandwich(slopes, root, jumps)) < 0.025**2)
+        weak |= ~(np.diag(inference.sandwich(slopes, root, jumps + unseen)) < 0.025**2)
     else:
         correction = along_ridges(model, point, columns, known & ~weak & ~on_bound, root)
         measured, slopes = measured + correction, slopes + correction
         spread = problem.covariance + (problem.noise(values) if problem.noise else 0) + jumps
-        covariance = inference.sandwich(slopes, root, spread)
+        covariance = inference.sandwich(slopes, root, spread + unseen)
         weak |= ~(np.diag(covariance) < 0.25)  # a 95% interval twice as wide as the bounds
         data_errors = np.sqrt(np.diag(problem.covariance))
         # A parameter held at its bound cannot move to close a gap.
@@ -111,7 +112,7 @@ def _infer(
         collinear = inference.singular(problem.covariance) or inference.singular(spread)
         test = None if collinear else inference.j_test(gaps, free, spread)
         by_step = {
-            name: _errors_by_step(column, index, slopes, root, spread, units[index])
+            name: _errors_by_step(column, index, slopes, root, spread + unseen, units[index])
             for index, (name, column) in enumerate(zip(space.names, columns, strict=True))
             if column and known[index] and not weak[index]
         }

@@ -127,6 +127,21 @@ def test_the_grids_jumps_do_not_hide_collinear_moments_from_the_j_test():
     assert any("collinear" in warning for warning in found.warnings)
 
 
+def test_a_parameter_lost_in_noise_widens_the_error_of_one_that_could_make_up_for_it():
+    def rough(a, b):
+        random = np.random.default_rng([int(1e9 * a), int(1e9 * b)])
+        return np.array([a + 0.01 * b, 1.0]) + 0.01 * random.normal(size=2)
+
+    found = [
+        fit(rough, [0.5, 1.0], covariance=1e-8 * np.eye(2), seed=seed).parameters
+        for seed in range(8)
+    ]
+    lost = [each for each in found if each["b"].status.startswith("not identified")]
+    assert len(lost) >= 4
+    # The jumps alone would give 0.01.
+    assert np.mean([each["a"].se for each in lost]) > 0.012
+
+
 def test_a_sharply_curved_moment_gets_its_own_slope():
     found = fit(lambda a: [np.exp(25 * a)], [np.exp(10)], {"a": (0, 1)}, [[1.0]])
     assert found.jacobian["m0"]["a"] == pytest.approx(25 * np.exp(10), rel=0.02)
