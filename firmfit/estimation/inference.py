@@ -74,7 +74,7 @@ def unseen_effects(
     can add up over that distance, and the other estimates would have made up for it.
     """
     total = np.zeros((len(slopes), len(slopes)))
-    for j in np.flatnonzero(np.logical_not(real)):
+    for j in np.flatnonzero(np.logical_not(real)).tolist():
         mean_square_distance = 1 / 12 + (point[j] - 0.5) ** 2
         total += mean_square_distance * (np.outer(*[slopes[:, j]] * 2) + noise[j].T @ noise[j])
     return total
