@@ -6,6 +6,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -45,8 +46,8 @@ def own_effects(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:
     return own
 
 
-def identified(slopes: np.ndarray, noise: Sequence[np.ndarray]) -> np.ndarray:
-    """Whether each parameter stays put along every direction in which the moments are flat.
+def flat_directions(slopes: np.ndarray, noise: Sequence[np.ndarray]) -> np.ndarray:
+    """An orthonormal basis, in columns, of the directions in which the moments are flat.
 
     A direction is flat if errors in measuring the slopes could give its whole effect. Without this
     test, noise alone would tell two redundant parameters apart. `slopes` are per unit of each
@@ -55,29 +56,43 @@ def identified(slopes: np.ndarray, noise: Sequence[np.ndarray]) -> np.ndarray:
     errors = np.column_stack([np.linalg.norm(rows, axis=0) for rows in noise])
     errors += 100 * _ROUNDING * np.linalg.norm(slopes, axis=1, keepdims=True)
     if not (moving := errors.any(axis=1)).any():
-        return np.zeros(len(noise), dtype=bool)
+        return np.eye(len(noise))
     # Scaled so that each entry's error is about one, a block of pure noise has a known size.
     by_moment = np.sqrt(np.mean(errors[moving] ** 2, axis=1, keepdims=True))
     by_parameter = np.sqrt(np.mean((errors[moving] / by_moment) ** 2, axis=0))
     _, strength, directions = np.linalg.svd(slopes[moving] / by_moment / by_parameter)
     used = np.arange(len(strength))
     rank = np.cumprod(strength > np.sqrt(moving.sum() - used) + np.sqrt(len(noise) - used)).sum()
-    return np.linalg.norm(span((directions[rank:] / by_parameter).T), axis=1) < _STAYS_PUT
+    return span((directions[rank:] / by_parameter).T)
 
 
-def unseen_effects(
-    slopes: np.ndarray, noise: Sequence[np.ndarray], real: Sequence[bool], point: np.ndarray
-) -> np.ndarray:
-    """The covariance that parameters whose effect is lost in noise could add to the moments.
+def identified(slopes: np.ndarray, noise: Sequence[np.ndarray]) -> np.ndarray:
+    """Whether each parameter stays put along every direction in which the moments are flat."""
+    return np.linalg.norm(flat_directions(slopes, noise), axis=1) < _STAYS_PUT
 
-    Such a parameter may truly lie anywhere in its range. An effect too small to measure nearby
-    can add up over that distance, and the other estimates would have made up for it.
+
+def less_noise(
+    slopes: np.ndarray, noise: Sequence[np.ndarray], point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes without what is lost in noise, and the covariance that this part could add.
+
+    Left in, noise would pass for an effect and take some from the identified parameters. But along
+    a flat direction the truth may lie anywhere within the bounds. An effect too small to measure
+    nearby can add up over that distance, and the other estimates would have made up for it.
     """
-    total = np.zeros((len(slopes), len(slopes)))
-    for j in np.flatnonzero(np.logical_not(real)).tolist():
-        mean_square_distance = 1 / 12 + (point[j] - 0.5) ** 2
-        total += mean_square_distance * (np.outer(*[slopes[:, j]] * 2) + noise[j].T @ noise[j])
-    return total
+    real = np.array([identified(slopes[:, [j]], [rows])[0] for j, rows in enumerate(noise)])
+    lost = np.eye(len(noise))[:, ~real]
+    if real.any():
+        flat = flat_directions(slopes[:, real], list(compress(noise, real)))
+        flat[np.linalg.norm(flat, axis=1) < _STAYS_PUT] = 0
+        lost = np.hstack([lost, np.eye(len(noise))[:, real] @ span(flat)])
+    unseen = np.zeros((len(slopes), len(slopes)))
+    for direction in lost.T:
+        errors = (share * rows for share, rows in zip(direction, noise, strict=True))
+        effect = np.vstack([slopes @ direction, *errors])
+        mean_square_distance = 1 / 12 + (direction @ (point - 0.5)) ** 2
+        unseen += mean_square_distance * effect.T @ effect
+    return slopes - slopes @ lost @ lost.T, unseen
 
 
 def drowned(slopes: np.ndarray, noise: Sequence[np.ndarray], root: np.ndarray) -> np.ndarray:

@@ -81,13 +81,10 @@ def _infer(
     measured = np.column_stack([c.slope if c else flat for c in columns])
     noise = [c.noise if c else flat[None] for c in columns]
     known = inference.identified(measured, noise)
-    # A column of noise would pass for an effect, and take some from the other parameters.
-    real = [inference.identified(measured[:, [j]], [rows])[0] for j, rows in enumerate(noise)]
-    slopes = measured * real
+    slopes, unseen = inference.less_noise(measured, noise, point)
     weak = inference.drowned(slopes, noise, root)
     on_bound = np.minimum(point, 1 - point) < _ON_BOUND
     gaps, jumps = objective.data - fitted, roughness(columns, len(names))
-    unseen = inference.unseen_effects(measured, noise, real, point)
 
     covariance = np.full((space.size, space.size), np.nan)
     data_errors = t = np.full(len(names), np.nan)

@@ -185,16 +185,34 @@ def test_the_surrogate_is_exact_on_a_cubic_and_useless_on_noise():
     assert r_squared["m2"] < 0.3
 
 
-@pytest.mark.parametrize("noise", [0, 1e-3])
-def test_redundant_and_idle_parameters_are_named_and_get_no_error(noise):
+def with_redundant_and_idle_parameters(noise, phase=0):
     def function(a, b, c, idle):
-        return linear(a + c, b) + noise * np.sin(1e4 * (a + 2 * c + 3 * idle) * np.arange(1, 5))
+        jumps = np.sin(phase + 1e4 * (a + 2 * c + 3 * idle) * np.arange(1, 5))
+        return linear(a + c, b) + noise * jumps
 
-    found = fit(function, bounds=BOUNDS | {"c": (0, 1), "idle": (0, 1)})
-    assert [n for n, p in found.parameters.items() if p.se is None] == ["a", "c", "idle"]
-    # The noise between a and c can only widen b's error, and must not take it away.
-    assert 0.999 < found.parameters["b"].se / fit().parameters["b"].se < (2 if noise else 1.001)
+    return fit(function, bounds=BOUNDS | {"c": (0, 1), "idle": (0, 1)})
+
+
+def without_error(found):
+    return [name for name, parameter in found.parameters.items() if parameter.se is None]
+
+
+def test_redundant_and_idle_parameters_are_named_and_get_no_error():
+    found = with_redundant_and_idle_parameters(noise=0)
+    assert without_error(found) == ["a", "c", "idle"]
+    assert found.parameters["b"].se == pytest.approx(fit().parameters["b"].se, 1e-3)
     assert any("idle" in text and "no standard error" in text for text in found.warnings)
+
+
+def test_noise_does_not_pass_for_an_effect_of_redundant_parameters():
+    """Where a search ends in noise turns on the last bit, so this judges many searches."""
+    fits = [with_redundant_and_idle_parameters(1e-3, phase) for phase in range(15)]
+    assert sum(without_error(found) == ["a", "c", "idle"] for found in fits) >= 12
+    # Four moments, less a + c and b.
+    assert sum(found.j_test is not None and found.j_test.df == 2 for found in fits) >= 12
+    widening = np.array([found.parameters["b"].se for found in fits]) / fit().parameters["b"].se
+    assert widening.min() > 0.999
+    assert np.median(widening) < 2
 
 
 def test_a_bound_a_poor_fit_and_too_few_evaluations_are_reported():
