@@ -2,7 +2,8 @@
 
     python benchmarks/workers.py [POINTS]
 
-Times include starting the workers and loading the compiled kernels.
+Each case is a fresh process that screens twice. The first time includes starting the workers and
+loading the compiled kernels, which a run pays once however long it is.
 """
 
 import json
@@ -25,10 +26,12 @@ def screen(workers, points):
 
     study = catalog.built_in("catherine2022")
     function, space = MomentFunction.of(study, study.targets), Space(study.bounds)
-    cube, start = halton(points, space.size, 0), time.perf_counter()
+    cube, clock = halton(points, space.size, 0), [time.perf_counter()]
     with runner(workers) as pool:
-        moments = Evaluations(function, space, len(study.targets), pool, Progress())(cube)
-    return time.perf_counter() - start, moments.tobytes().hex()
+        for _ in range(2):
+            moments = Evaluations(function, space, len(study.targets), pool, Progress())(cube)
+            clock.append(time.perf_counter())
+    return clock[1] - clock[0], clock[2] - clock[1], moments.tobytes().hex()
 
 
 if __name__ == "__main__":
@@ -41,7 +44,9 @@ if __name__ == "__main__":
         one, two = (
             json.loads(run(sys.executable, __file__, "--screen", n, count)[2]) for n in "12"
         )
-        print(f"{count} points: {one[0]:.1f} s on one worker, {two[0]:.1f} s on two")
-        print(
-            f"{one[0] / two[0]:.2f} times as fast; the same moments to the bit: {one[1] == two[1]}"
-        )
+        for label, alone, both in zip(("From cold", "Once started"), one, two, strict=False):
+            print(
+                f"{label}, {count} points: {alone:.1f} s on one worker, {both:.1f} s on two, "
+                f"{alone / both:.2f} times as fast"
+            )
+        print(f"The same moments to the bit: {one[2] == two[2]}")
