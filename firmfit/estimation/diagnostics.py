@@ -108,7 +108,7 @@ def _of_fit(fit: Fit, columns: Sequence[Column | None]) -> Iterator[str]:
         yield f"The model cannot fit these moments within {rule}: {'; '.join(missed)}."
     if fit.j_test and fit.j_test.p < 0.05:
         yield (
-            f"The J test rejects the model (p = {fit.j_test.p:.3f}). The standard errors take the "
+            f"The J test rejects the model ({fit.j_test.p_text}). The standard errors take the "
             "model to be right, so they understate the doubt."
         )
     if have_errors and fit.j_test is None and len(fit.moments) > len(fit.parameters):

@@ -109,7 +109,7 @@ class Fit(Result):
         }
         note = ""
         if test := self.j_test:
-            note = f"J = {test.statistic:,.2f}, degrees of freedom: {test.df}, p = {test.p:.3f}."
+            note = f"J = {test.statistic:,.2f}, degrees of freedom: {test.df}, {test.p_text}."
         return Table.from_columns("Targeted moments", columns, note)
 
     def search_table(self) -> Table:

@@ -28,6 +28,10 @@ class ChiSquare:
 
         return cls(float(statistic), df, float(chdtrc(df, statistic)))
 
+    @property
+    def p_text(self) -> str:
+        return "p < 0.001" if self.p < 0.001 else f"p = {self.p:.3f}"
+
 
 def span(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what the columns span, whatever their lengths."""
@@ -123,12 +127,18 @@ def sandwich(slopes: np.ndarray, root: np.ndarray, spread: np.ndarray) -> np.nda
     return bread @ spread @ bread.T
 
 
-def gap_errors(slopes: np.ndarray, root: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Standard errors of data minus model, which fitting shrinks; NaN where it leaves none."""
+def t_statistics(
+    gaps: np.ndarray, slopes: np.ndarray, root: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Each gap over its standard error, which fitting shrinks; NaN where it leaves none.
+
+    On a grid the search ends on a step, with a part of the gaps that smooth moments would let the
+    parameters remove. The shrunken error has no room for that part, so it is projected out.
+    """
     fitted = span(root @ slopes)
     left = np.linalg.solve(root, root - fitted @ (fitted.T @ root))
     variance = np.diag(left @ spread @ left.T)
-    return np.sqrt(np.where(variance > 1e-6 * np.diag(spread), variance, np.nan))
+    return left @ gaps / np.sqrt(np.where(variance > 1e-6 * np.diag(spread), variance, np.nan))
 
 
 def singular(covariance: np.ndarray) -> bool:

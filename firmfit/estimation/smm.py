@@ -104,7 +104,7 @@ def _infer(
         data_errors = np.sqrt(np.diag(problem.covariance))
         # A parameter held at its bound cannot move to close a gap.
         free = slopes[:, ~on_bound]
-        t = gaps / inference.gap_errors(free, root, spread)
+        t = inference.t_statistics(gaps, free, root, spread)
         # The grid's jumps would make collinear moments look distinct, and add a degree of freedom.
         collinear = inference.singular(problem.covariance) or inference.singular(spread)
         test = None if collinear else inference.j_test(gaps, free, spread)

@@ -347,8 +347,8 @@ class Model:
     def _edges(self, choices: tuple[int, ...]) -> list[Edge]:
         edges = [Edge("lowest capital", 0, 0), Edge("highest capital", 0, choices[0] - 1)]
         if self.grid == "paper":
-            return [*edges, Edge("most cash", 1, 0), Edge("highest debt", 1, choices[1] - 1)]
-        return [*edges, Edge("most cash", 1, choices[1] - 1)]
+            return [*edges, Edge("highest cash", 1, 0), Edge("highest debt", 1, choices[1] - 1)]
+        return [*edges, Edge("highest cash", 1, choices[1] - 1)]
 
     def _menu(self, outlay: np.ndarray) -> Menu:
         return Menu.of(outlay, np.arange(len(outlay)), self.payout)

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from itertools import cycle
+from itertools import cycle, pairwise
 from typing import Any
 
 import matplotlib as mpl
@@ -65,6 +65,8 @@ def render(chart: Chart, label: str) -> Drawn:
         if label:
             canvas.suptitle(label, x=0.995, ha="right", size=7, color=_RED)
         layout.execute(canvas)
+        for axes in canvas.axes:
+            _thin_ticks(axes)
         canvas.set_layout_engine(None)  # or each format would lay it out again
         canvas.savefig(pdf, format="pdf", metadata={"Title": chart.title, "CreationDate": None})
         lacking = any("Glyph" in str(warning.message) for warning in caught)
@@ -73,6 +75,18 @@ def render(chart: Chart, label: str) -> Drawn:
         canvas.savefig(svg, format="svg", metadata={"Date": None})
     image = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return Drawn(image, pdf.getvalue(), lacking)
+
+
+def _thin_ticks(axes: Axes) -> None:
+    """Long numbers on a narrow panel would run together. Ticks that name columns all stay."""
+    if isinstance(axes.xaxis.get_major_locator(), ticker.FixedLocator):
+        return
+    low, high = axes.get_xlim()
+    labels = [x for x in axes.get_xticklabels() if low <= x.get_position()[0] <= high]
+    boxes = [label.get_window_extent().padded(2) for label in labels]
+    if any(left.overlaps(right) for left, right in pairwise(boxes)):
+        kept = labels[::2]
+        axes.set_xticks([x.get_position()[0] for x in kept], [x.get_text() for x in kept])
 
 
 @cache

@@ -149,9 +149,10 @@ def examine(result: Replication, stages: Stages, bench: Bench) -> None:
 def _portrait(bench: Bench) -> Sequence[Exhibit]:
     study = replace(bench.study, bounds={})
     economy = MomentFunction.of(study, [], bench.device).economy({})
-    moments = [study.model_moments[name] for name in study.targets if name in study.model_moments]
+    known = study.model_moments
+    # What the moments measure is what firms choose; their controls would crowd it out.
+    names = [known[name].of for name in (*study.targets, *known) if name in known]
     with device.using(bench.device):
-        names = [name for moment in moments for name in moment.variables]
         return portrait(economy, names, study.state) if isinstance(economy, Economy) else []
 
 

@@ -8,6 +8,7 @@ from scipy.stats import chi2
 
 import firmfit
 from firmfit import InputError, ModelError
+from firmfit.estimation import inference
 
 SLOPES = np.array([[1.0, 0.5], [0.2, -1.0], [2.0, 1.5], [-1.0, 0.3]])
 COVARIANCE = 1e-4 * (np.diag([1.0, 2.0, 4.0, 0.5]) + 0.3)
@@ -53,6 +54,23 @@ def test_a_linear_model_gives_the_textbook_gmm_results(scheme):
     assert t == pytest.approx(gaps / np.sqrt(np.diag(spread)), abs=1e-3)
     elasticities = SLOPES * (bread @ DATA) / (DATA - gaps)[:, None]
     np.testing.assert_allclose(matrix(found.elasticities), elasticities, 1e-4)
+
+
+def test_where_a_grid_stops_the_search_does_not_move_the_t_statistics():
+    def on_a_lattice(a, b):
+        return linear(*(np.round(np.array([a, b]) / 0.004) * 0.004))
+
+    found = fit(on_a_lattice, covariance=COVARIANCE / 100)
+    t = np.array([moment.t for moment in found.moments.values()])
+    # J is the largest squared t of any combination of the gaps.
+    assert max(t**2) <= found.j_test.statistic * (1 + 1e-9)
+
+    root, gaps = np.eye(4), DATA - SLOPES @ np.linalg.lstsq(SLOPES, DATA)[0]
+    at_optimum, short_of_it = (
+        inference.t_statistics(gaps + SLOPES @ step, SLOPES, root, COVARIANCE)
+        for step in ([0, 0], [0.05, -0.02])
+    )
+    assert short_of_it == pytest.approx(at_optimum)
 
 
 def test_simulation_noise_widens_errors_by_the_usual_factor():

@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 from html import unescape
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -185,3 +186,17 @@ def test_a_long_table_continues_and_a_legend_keeps_odd_names():
     figure = Figure("Two", [Plot("p", "x", "y", [0, 1], {"_hidden": [1, None], "b": [2, 3]})])
     svg = base64.b64decode(charts.render(charts.panels(figure), "").image.partition(",")[2])
     assert b"<!-- _hidden -->" in svg
+
+
+@needs("pdftotext")
+def test_long_numbers_on_narrow_panels_do_not_run_together(tmp_path):
+    plot = Plot("p", "x", "", [0, 0.0003, 0.0007], {"y": [-0.0015, 0, 0.0004]})
+    pdf = tmp_path / "narrow.pdf"
+    pdf.write_bytes(charts.render(charts.panels(Figure("Narrow", [plot] * 8)), "").pdf)
+    boxes = subprocess.run(["pdftotext", "-bbox", pdf, "-"], capture_output=True, text=True).stdout
+    words = re.findall(r'xMin="(\S+)" yMin="(\S+)" xMax="(\S+)" .*>(.*)</word>', boxes)
+    lowest = max(float(y) for _, y, _, word in words if word[0] == "0")
+    ticks = sorted((float(a), float(b), word) for a, y, b, word in words if float(y) == lowest)
+    assert len(ticks) >= 8
+    assert all(re.fullmatch(r"0\.000\d", word) for *_, word in ticks)
+    assert all(left[1] < right[0] for left, right in pairwise(ticks))

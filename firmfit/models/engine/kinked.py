@@ -54,7 +54,7 @@ class FirmProblem:
         edges = [Edge("lowest capital", 0, 0), Edge("highest capital", 0, capitals - 1)]
         # The top of a debt grid is a limit that the model means, and so is a floor of no debt.
         if self.proceeds is not None and debts > 1 and np.min(np.asarray(self.proceeds)) < 0:
-            edges.append(Edge("most cash", 1, 0))
+            edges.append(Edge("highest cash", 1, 0))
         return Solution(shocks, self._grid(), policy, edges)
 
     def _grid(self) -> tuple[int, ...]:

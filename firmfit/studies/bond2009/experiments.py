@@ -71,7 +71,7 @@ def _exhibits(
         "Slope on debt": list(column("structural_debt")),
         "Theory: 1/b": [1 / b] * len(costs),
         "Slope on equity's Q times new equity": list(column("structural_q_issuance")),
-        "Theory: -phi/b": [-row["phi"] / b if row else None for row in found],
+        "Theory: −phi/b": [-row["phi"] / b if row else None for row in found],
     }
     plots = [
         Plot(

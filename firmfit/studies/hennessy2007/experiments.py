@@ -321,7 +321,7 @@ def _fees(bench: Bench) -> list[Exhibit]:
     plot = Plot(
         "Cost of an issue",
         "Millions raised, net",
-        "Percent of that",
+        "Percent of the sum raised",
         sizes.tolist(),
         curves,
         log_x=True,

@@ -114,7 +114,7 @@ def specifications(bench: Bench) -> list[Exhibit]:
     parameters: dict[str, list[Cell]] = {"Parameter": list(_PARAMETERS.values())}
     for variant, found in solved.items():
         printed = PRINTED[variant].parameters
-        for whose, values in (("ours", found.parameters), ("paper", printed)):
+        for whose, values in (("solved at", found.parameters), ("paper", printed)):
             parameters[f"{_SPECIFICATIONS[variant]}, {whose}"] = [
                 None if values[name] == inf else values[name] for name in _PARAMETERS
             ]
@@ -206,12 +206,15 @@ def _audit_table_6(bench: Bench) -> Pairs:
     if bench.study.variant != "full":  # the only one that the table is printed for
         return {}
     ours = _table_6(bench, bench.study.grid)
-    labels = ("mean h/k", *(f"{label.lower()} over baseline" for label in _AGGREGATES.values()))
-    return {
-        f"{name}: {label}": (printed[n], ours[name][n])
-        for name, (changes, printed) in _COUNTERFACTUALS.items()
-        for n, label in enumerate(labels if changes else labels[:1])
-    }
+    pairs = {}
+    for name, (changes, (h_k, *ratios)) in _COUNTERFACTUALS.items():
+        pairs[f"{name}: mean h/k"] = (h_k, ours[name][0])
+        # Ratios near one would all be within 5% of each other, whatever the effect's size or sign.
+        for label, *both in zip(_AGGREGATES.values(), ratios, ours[name][1:], strict=True):
+            if changes:
+                printed, found = (100 * (ratio - 1) for ratio in both)
+                pairs[f"{name}: change in {label.lower()}, %"] = (printed, found)
+    return pairs
 
 
 def counterfactuals(bench: Bench) -> list[Exhibit]:
