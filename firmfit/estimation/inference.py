@@ -132,13 +132,15 @@ def t_statistics(
 ) -> np.ndarray:
     """Each gap over its standard error, which fitting shrinks; NaN where it leaves none.
 
-    On a grid the search ends on a step, with a part of the gaps that smooth moments would let the
-    parameters remove. The shrunken error has no room for that part, so it is projected out.
+    A grid's step, or a region without a solution, stops the search with a part of the gaps that
+    the slopes say it could close. The shrunken error has no room for that part, so it is added
+    back, up to the error before fitting.
     """
     fitted = span(root @ slopes)
     left = np.linalg.solve(root, root - fitted @ (fitted.T @ root))
-    variance = np.diag(left @ spread @ left.T)
-    return left @ gaps / np.sqrt(np.where(variance > 1e-6 * np.diag(spread), variance, np.nan))
+    before, after = np.diag(spread), np.diag(left @ spread @ left.T)
+    variance = after + np.minimum((gaps - left @ gaps) ** 2, np.maximum(before - after, 0))
+    return gaps / np.sqrt(np.where(after > 1e-6 * before, variance, np.nan))
 
 
 def singular(covariance: np.ndarray) -> bool:

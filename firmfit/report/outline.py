@@ -85,9 +85,8 @@ def _method(estimate: Estimate) -> str:
         )
     words += "Standard errors include the noise of simulation and of the grid."
     return words + bool(estimate.j_test) * (
-        " The column t tests each gap, data less model, leaving out the part that a small change "
-        "in the parameters would close. The J statistic tests all the gaps at once: a p-value "
-        "under 0.05 rejects the model."
+        " The column t is data less model, over that gap's standard error. The J statistic tests "
+        "all the gaps at once: a p-value under 0.05 rejects the model."
     )
 
 

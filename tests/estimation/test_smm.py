@@ -56,21 +56,17 @@ def test_a_linear_model_gives_the_textbook_gmm_results(scheme):
     np.testing.assert_allclose(matrix(found.elasticities), elasticities, 1e-4)
 
 
-def test_where_a_grid_stops_the_search_does_not_move_the_t_statistics():
-    def on_a_lattice(a, b):
-        return linear(*(np.round(np.array([a, b]) / 0.004) * 0.004))
+def test_a_search_that_stops_short_does_not_inflate_t():
+    # The parameter all but fits the first moment, whose gap then has an error of 0.01 and not 1.
+    slopes, root, spread = np.array([[100.0], [1.0]]), np.eye(2), np.eye(2)
 
-    found = fit(on_a_lattice, covariance=COVARIANCE / 100)
-    t = np.array([moment.t for moment in found.moments.values()])
-    # J is the largest squared t of any combination of the gaps.
-    assert max(t**2) <= found.j_test.statistic * (1 + 1e-9)
+    def t(short):
+        gaps = np.array([-0.01, 1.0]) + short * slopes[:, 0] / 100
+        return inference.t_statistics(gaps, slopes, root, spread)[0]
 
-    root, gaps = np.eye(4), DATA - SLOPES @ np.linalg.lstsq(SLOPES, DATA)[0]
-    at_optimum, short_of_it = (
-        inference.t_statistics(gaps + SLOPES @ step, SLOPES, root, COVARIANCE)
-        for step in ([0, 0], [0.05, -0.02])
-    )
-    assert short_of_it == pytest.approx(at_optimum)
+    assert t(0) == pytest.approx(-1, rel=1e-3)
+    assert t(0.3) == pytest.approx(0.29 / (0.01**2 + 0.3**2) ** 0.5, rel=1e-3)
+    assert t(20) == pytest.approx(19.99)
 
 
 def test_simulation_noise_widens_errors_by_the_usual_factor():
