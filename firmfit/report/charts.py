@@ -82,11 +82,12 @@ def _thin_ticks(axes: Axes) -> None:
     if isinstance(axes.xaxis.get_major_locator(), ticker.FixedLocator):
         return
     low, high = axes.get_xlim()
-    labels = [x for x in axes.get_xticklabels() if low <= x.get_position()[0] <= high]
-    boxes = [label.get_window_extent().padded(2) for label in labels]
-    if any(left.overlaps(right) for left, right in pairwise(boxes)):
-        kept = labels[::2]
-        axes.set_xticks([x.get_position()[0] for x in kept], [x.get_text() for x in kept])
+    while True:
+        labels = [x for x in axes.get_xticklabels() if low <= x.get_position()[0] <= high]
+        boxes = [label.get_window_extent().padded(2) for label in labels]
+        if len(labels) < 3 or not any(left.overlaps(right) for left, right in pairwise(boxes)):
+            return
+        axes.set_xticks([label.get_position()[0] for label in labels[::2]])
 
 
 @cache
