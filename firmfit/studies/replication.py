@@ -151,7 +151,8 @@ def _portrait(bench: Bench) -> Sequence[Exhibit]:
     economy = MomentFunction.of(study, [], bench.device).economy({})
     known = study.model_moments
     # What the moments measure is what firms choose; their controls would crowd it out.
-    names = [known[name].of for name in (*study.targets, *known) if name in known]
+    moments = [known[name] for name in (*study.targets, *known) if name in known]
+    names = [name for moment in moments for name in moment.variables[:1]]
     with device.using(bench.device):
         return portrait(economy, names, study.state) if isinstance(economy, Economy) else []
 
