@@ -212,7 +212,7 @@ def _audit_table_6(bench: Bench) -> Pairs:
         # Ratios near one would all be within 5% of each other, whatever the effect's size or sign.
         for label, *both in zip(_AGGREGATES.values(), ratios, ours[name][1:], strict=True):
             if changes:
-                printed, found = (100 * (ratio - 1) for ratio in both)
+                printed, found = (round(100 * (ratio - 1), 10) for ratio in both)
                 pairs[f"{name}: change in {label.lower()}, %"] = (printed, found)
     return pairs
 
