@@ -165,6 +165,11 @@ def test_table_6_is_the_model_under_each_change(monkeypatch):
     assert table.rows[-3][2:] == pytest.approx([h_k, change, *ratios])
     assert table.rows[-1][1:3] == ["paper", 0.596]
 
+    audited = experiments._audit_table_6(bench)
+    printed, ours = audited["Real estate secures nothing: change in fixed assets, %"]
+    assert (printed, ours) == (3.0, pytest.approx(100 * (ratios[2] - 1)))
+    assert [name for name in audited if name.startswith("Baseline")] == ["Baseline: mean h/k"]
+
 
 def test_an_elasticity_is_that_of_a_known_function():
     def moments(values):

@@ -202,6 +202,10 @@ def _table_6(bench: Bench, grid: str) -> dict[str, tuple[float, ...]]:
     return {name: (x, *(aggregates[name] / baseline).tolist()) for name, x in mean_h_k.items()}
 
 
+def _percent(ratio: float) -> float:
+    return round(100 * (ratio - 1), 10)  # or a printed 1.05 would show as 5.000000000000004
+
+
 def _audit_table_6(bench: Bench) -> Pairs:
     if bench.study.variant != "full":  # the only one that the table is printed for
         return {}
@@ -209,11 +213,11 @@ def _audit_table_6(bench: Bench) -> Pairs:
     pairs = {}
     for name, (changes, (h_k, *ratios)) in _COUNTERFACTUALS.items():
         pairs[f"{name}: mean h/k"] = (h_k, ours[name][0])
+        if not changes:
+            continue
         # Ratios near one would all be within 5% of each other, whatever the effect's size or sign.
-        for label, *both in zip(_AGGREGATES.values(), ratios, ours[name][1:], strict=True):
-            if changes:
-                printed, found = (round(100 * (ratio - 1), 10) for ratio in both)
-                pairs[f"{name}: change in {label.lower()}, %"] = (printed, found)
+        for label, printed, found in zip(_AGGREGATES.values(), ratios, ours[name][1:], strict=True):
+            pairs[f"{name}: change in {label.lower()}, %"] = (_percent(printed), _percent(found))
     return pairs
 
 
