@@ -32,6 +32,7 @@ GLOSSARY = {
     "cash_flow": "Cash flow over opening capital",
     "q": "Opening market value over book assets",
     "price": "Local price of real estate",
+    "debt_issuance": "Change in net debt, over opening capital",
     "inverse_capital": "One over opening capital",
     "asset_weight": "One plus opening assets",
     "capital": "Capital",
