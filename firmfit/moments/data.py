@@ -121,6 +121,8 @@ def _prepare(name: str, moment: Definition, panel: Panel) -> Statistic:
 def _bootstrap(prepared: Mapping[str, Statistic], firms: int, draws: int, seed: int) -> np.ndarray:
     generator = np.random.default_rng(seed)
     results = np.empty((len(prepared), draws))
+    loadings, directions = _linear_part(prepared)
+    linear = np.empty((draws, len(directions)))
     batch = max(1, _COUNTS_AT_ONCE // firms)
     counts = np.empty((min(batch, draws), firms))
     # One product serves all the moments that are sums, since reading the counts is its cost.
@@ -131,6 +133,7 @@ def _bootstrap(prepared: Mapping[str, Statistic], firms: int, draws: int, seed: 
         size = min(batch, draws - start)
         for draw in range(size):
             counts[draw] = np.bincount(generator.integers(firms, size=firms), minlength=firms)
+        linear[start : start + size] = counts[:size] @ directions.T
         totals = dict(zip(summed, np.split(counts[:size] @ sums, ends, axis=1), strict=False))
         for row, (name, each) in enumerate(prepared.items()):
             results[row, start : start + size] = (
@@ -145,4 +148,20 @@ def _bootstrap(prepared: Mapping[str, Statistic], firms: int, draws: int, seed: 
                 f"too few firms determine it ({prepared[name].firms} have its variables). "
                 "Widen the sample, or use --covariance influence."
             )
+    # The linear parts have a known covariance over all possible draws, so they serve as control
+    # variates (Davison and Hinkley 1997, chapter 9): their own draws are rescaled to have it.
+    linear -= linear.mean(axis=0)
+    left, _, right = np.linalg.svd(linear, full_matrices=False)
+    results += loadings @ (np.sqrt(draws - 1) * left @ right - linear).T
     return np.atleast_2d(np.cov(results))
+
+
+def _linear_part(prepared: Mapping[str, Statistic]) -> tuple[np.ndarray, np.ndarray]:
+    """The influence functions as loadings on orthonormal directions over firms."""
+    influence = np.array([each.influence() for each in prepared.values()])
+    influence[~np.isfinite(influence).all(axis=1)] = 0.0  # such a statistic has its draws alone
+    size = np.linalg.norm(influence, axis=1, keepdims=True)
+    unit = influence / np.where(size > 0, size, 1.0)
+    strength, mixes = np.linalg.eigh(unit @ unit.T)
+    directions = (mixes[:, strength > 1e-10] / np.sqrt(strength[strength > 1e-10])).T @ unit
+    return influence @ directions.T, directions

@@ -166,3 +166,14 @@ def test_collinear_moments_are_named():
 def test_a_moment_that_the_sample_cannot_give_says_why(moment, message):
     with pytest.raises(InputError, match=message):
         measured(m=moment)
+
+
+def test_the_seed_hardly_moves_a_bootstrap_covariance():
+    """Plain resampling would leave each variance with an error of sqrt(2 / 500), or 6%."""
+    panel = Panel.from_frame(pl.from_pandas(unbalanced(1500)))
+    moments = {"mean": Moment("mean", "y"), "slope": Moment("slope", "y", on="x", absorb=["firm"])}
+    exact = measure(panel, moments, "influence").covariance
+    found = np.array([measure(panel, moments, draws=500, seed=s).covariance for s in range(6)])
+    variances = np.diagonal(found, axis1=1, axis2=2) / np.diag(exact)
+    assert np.ptp(variances, axis=0).min() > 0
+    np.testing.assert_allclose(variances, 1, atol=0.01)
