@@ -4,7 +4,7 @@ import numpy as np
 
 from firmfit.models import FirmProblem, tauchen
 
-POINTS = {"fast": (15, 300), "paper": (25, 600), "fine": (51, 1200)}
+POINTS = {"fast": (31, 80), "paper": (25, 600), "fine": (51, 300)}
 
 
 def model(alpha, rho, sigma, gamma, delta, eta, r=0.04, grid="fast"):
@@ -31,6 +31,7 @@ def model(alpha, rho, sigma, gamma, delta, eta, r=0.04, grid="fast"):
         cost=outlay(*np.ix_(capital, capital)),  # by (k, k')
         issuance_cost=eta,  # paid on each dollar by which the outlay exceeds profit
         discount=1 / (1 + r),
+        choices="grid" if grid == "paper" else "continuous",
     ).solve()
 
     # From here on there is one number for each kind of firm in the long run.
@@ -38,5 +39,5 @@ def model(alpha, rho, sigma, gamma, delta, eta, r=0.04, grid="fast"):
     return firms.observe(
         ik=investment(k, k_next) / k,
         cf=profit / k,
-        equity=np.maximum(outlay(k, k_next) - profit, 0) / k,
+        equity=np.maximum(-firms.dividend, 0) / k,
     )

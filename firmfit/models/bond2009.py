@@ -7,6 +7,7 @@ and the default values are reconstructed from memory of its main text.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,8 +18,11 @@ from firmfit.models.engine.payout import Payout
 from firmfit.models.engine.shocks import Shock, gauss_hermite, tauchen
 from firmfit.models.engine.solution import Economy, Edge
 
+if TYPE_CHECKING:
+    from firmfit.models.engine.continuous_solution import ContinuousSolution
+
 # Points for the persistent shock, each transitory shock, debt, and investment.
-GRIDS = {"fast": (25, 3, 14, 80), "paper": (25, 3, 18, 120), "fine": (51, 5, 32, 120)}
+GRIDS = {"fast": (25, 3, 10, 60), "paper": (25, 3, 18, 120), "fine": (51, 5, 20, 80)}
 _FASTEST_GROWTH = 3.0  # of capital in a year, as a factor
 
 DOMAINS = {
@@ -51,11 +55,14 @@ class Model:
 
     def economy(self) -> Economy:
         firms = self.solve()
-        equity_q = firms.chain.ahead(firms.today(firms.value)) / (1 + self.r)
+        equity_q = firms.tomorrow(firms.expected_value) / (1 + self.r)
         productivity, e = (firms.today(x[..., 0]) for x in self._shock_values())
-        debt, g = self._debt_grid(), self._refined_growth(firms, equity_q)
+        debt, g = self._debt_grid(), firms.chosen(self._growth_grid())
         owed, borrowed = firms.today(debt), firms.tomorrow(debt)
-        flow = firms.today(self._resources()) - self._outlay(g, e, borrowed)
+        flow = firms.dividend
+        if self.grid == "paper":
+            g = self._refined_growth(firms, equity_q)
+            flow = firms.today(self._resources()) - self._outlay(g, e, borrowed)
         issued = np.maximum(-self._payout()(flow), 0)
         # By the envelope theorem: more capital also lowers the interest rate on a given debt.
         service = 1 + self.r + 2 * self._spread(owed)
@@ -94,12 +101,12 @@ class Model:
         if rank < len(slopes):  # as when no firm ever issues; `solve` reports these as skipped
             slopes[:] = np.nan
         return {
-            "share_issuing": economy.firms.mean(x["equity_issuance"] > 0),
+            "share_issuing": economy.firms.mean(economy.above(x["equity_issuance"], 0)),
             **{f"mean_{n}": economy.firms.mean(x[n]) for n in ("debt", "marginal_q")},
             **{f"structural_{n}": float(c) for n, c in zip(regressors, slopes[1:], strict=True)},
         }
 
-    def solve(self) -> FrontierSolution:
+    def solve(self) -> "FrontierSolution | ContinuousSolution":
         try:
             firms = self.problem().solve()
         except ModelError as error:
@@ -113,7 +120,7 @@ class Model:
                 ) from error
             raise
         # In any state at all, however rare: the grid's top may be all that keeps value finite.
-        if (firms.picked // firms.choices[1] == firms.choices[0] - 1).any():
+        if (firms.positions[0] == firms.choices[0] - 1).any():
             raise self._infinite(f", or capital grows over {_FASTEST_GROWTH:g}-fold in a year")
         return firms
 
@@ -128,12 +135,15 @@ class Model:
             payout=self._payout(),
             growth=growth,
             edges=[Edge("highest debt", 1, len(debt) - 1)] if len(debt) > 1 else [],
+            choices="grid" if self.grid == "paper" else "continuous",
         )
 
-    def _refined_growth(self, firms: FrontierSolution, equity_q: np.ndarray) -> np.ndarray:
+    def _refined_growth(
+        self, firms: "FrontierSolution | ContinuousSolution", equity_q: np.ndarray
+    ) -> np.ndarray:
         """The best K'/K between the grid's points, given the debt that each firm chose.
 
-        Investment is not a state, so it need not stay on a grid; off it, moments are smooth.
+        Investment is not a state, so even the paper's discrete problem need not keep it on a grid.
         """
         grid, payout = self._growth_grid(), self._payout()
         resources, e = firms.today(self._resources()), firms.today(self._shock_values()[1][..., 0])

@@ -11,13 +11,13 @@ import numpy as np
 from firmfit.models import domains
 from firmfit.models.engine.dated import lag
 from firmfit.models.engine.kinked import FirmProblem
-from firmfit.models.engine.shocks import Shock, rouwenhorst, tauchen
+from firmfit.models.engine.shocks import Shock, coarse_tauchen, rouwenhorst, tauchen
 from firmfit.models.engine.solution import Economy, Solution
 
-# Points for productivity, the price of real estate, capital and debt. The slope's grid error
-# averages out over productivity, so the fast grid saves its points elsewhere.
-GRIDS = {"fast": (51, 2, 128, 12), "paper": (51, 11, 270, 29), "fine": (51, 11, 540, 40)}
+# Points for productivity, the price of real estate, capital and debt.
+GRIDS = {"fast": (21, 2, 64, 12), "paper": (51, 11, 270, 29), "fine": (51, 5, 200, 28)}
 _WIDTH = 2.5  # of each shock's grid, in unconditional standard deviations
+_WIDEST_STEP = 1.6  # in sigmas. Past it, from rho = 0.97, the fast grid keeps all 51 points.
 
 DOMAINS = {
     "rho": domains.PERSISTENCE,
@@ -79,7 +79,7 @@ class Model:
         """The wage and aggregate demand only scale firms, so they are chosen to make the
         frictionless capital of a firm with z = 0 equal to one."""
         problem, states = self.problem()
-        return self._observe(problem.solve(), problem, *states)
+        return self._observe(problem.solve(), *states)
 
     def aggregates(self, economy: Economy) -> dict[str, float]:
         """What free equity would add in general equilibrium, in logs.
@@ -134,6 +134,7 @@ class Model:
             discount=1 / (1 + self.r),
             exit_rate=self.exit_rate,
             exit_value=k - (debt + interest),
+            choices="grid" if self.grid == "paper" else "continuous",
         )
         return problem, (profit, np.exp(log_p + u), k, debt)
 
@@ -151,7 +152,13 @@ class Model:
     def _shocks(self) -> tuple[Shock, Shock]:
         """On few points only Rouwenhorst's chain keeps the price's variance and persistence."""
         levels, prices = GRIDS[self.grid][:2]
-        productivity = tauchen(self.rho, self.sigma, levels, _WIDTH)
+        productivity = tauchen(self.rho, self.sigma, max(levels, GRIDS["paper"][0]), _WIDTH)
+        if levels < GRIDS["paper"][0]:
+            # Small firms count for most in the slope, so points are densest at low productivity.
+            place = np.linspace(-1, 1, levels)
+            values = productivity.values[-1] * (place + (place**2 - 1) / 4)
+            if np.diff(values).max() < _WIDEST_STEP * self.sigma:
+                productivity = coarse_tauchen(self.rho, self.sigma, values, like=productivity)
         if prices < GRIDS["paper"][1]:
             return productivity, rouwenhorst(self.rho_p, self.sigma_p, prices)
         return productivity, tauchen(self.rho_p, self.sigma_p, prices, _WIDTH)
@@ -165,13 +172,11 @@ class Model:
         if self.grid == "paper":
             reach = max(span + 1.5, (points - 1) * np.log1p(self.delta / 2)) / 2
             return np.exp(middle + np.linspace(-reach, reach, points))
-        # Taxes, exit and costly equity shrink firms, and cheap debt lifts them. Points are
-        # densest among small firms, whose real estate counts for most in the slope.
+        # Taxes, exit and costly equity shrink firms, and cheap debt lifts them. Few go far beyond
+        # their targets, so points thin out there.
         above = np.linspace(-1.0, span + 0.3, 2000)
-        density = np.where((above < -0.4) | (above > span), 0.4, 1.0)
-        rank = np.cumsum(
-            density + 4 * np.exp(-(((above - 0.14 * span) / (0.13 * span + 0.1)) ** 2))
-        )
+        inside = (1 + np.tanh((above + 0.4) / 0.3)) * (1 - np.tanh((above - 0.9 * span) / 0.4)) / 4
+        rank = np.cumsum(0.4 + 0.6 * inside)
         return np.exp(target.min() + np.interp(np.linspace(rank[0], rank[-1], points), rank, above))
 
     def _debt_grid(self, k: np.ndarray, price: Shock) -> np.ndarray:
@@ -186,9 +191,12 @@ class Model:
         # Each price's limit is a point, so the grid adds no noise to the response to prices.
         limits = self._capacity(k, price.transition @ np.exp(price.values)) / (1 + self.r)
         below = points - limits.shape[1]
-        cash = below // 3
-        borrowing = 1 - np.linspace(1, 0, below - cash, endpoint=False) ** 1.5
-        saving = np.linspace(1, 0, cash, endpoint=False) ** 2
+        cash = max(below // 5, 1)
+        # Firms keep about the same spare capacity whatever s is, so with a high s they all stay
+        # near the limit, and points move there.
+        spare, bend = np.linspace(1, 0, below - cash, endpoint=False), 3 * self.s**3
+        borrowing = 1 - (spare + bend * spare**4) / (1 + bend)
+        saving = np.linspace(1, 0, cash, endpoint=False) ** 3
         return np.hstack(
             [-saving * k, borrowing * limits.min(axis=1, keepdims=True), np.sort(limits)]
         )
@@ -196,7 +204,6 @@ class Model:
     def _observe(
         self,
         firms: Solution,
-        problem: FirmProblem,
         profit: np.ndarray,
         price: np.ndarray,
         k: np.ndarray,
@@ -206,9 +213,7 @@ class Model:
         earned, p, borrowed = firms.today(profit), firms.today(price), firms.today(debt)
         borrowed_next = firms.tomorrow(debt)
         investment = capital_next - (1 - self.delta) * capital
-        outlay = (1 - self.tau * self.intangible) * capital_next
-        outlay += self._adjustment(capital, capital_next)
-        equity = np.maximum(outlay - borrowed_next - firms.today(problem.resources), 0)
+        equity = np.maximum(-firms.dividend, 0)
         sales = earned / (1 - (1 - self.alpha) * (self.phi - 1) / self.phi)
         log_sales = np.log(sales)
         on_books = (1 - self.intangible) * (1 - self.unrecorded) * capital

@@ -15,7 +15,7 @@ from firmfit.models.equilibrium import clear_market
 
 # Points for capital and debt. The five shock points are part of the model, since the lowest
 # one sets the borrowing limit.
-GRIDS = {"fast": (300, 30), "paper": (100, 40), "fine": (800, 60)}
+GRIDS = {"fast": (80, 9), "paper": (100, 40), "fine": (400, 30)}
 
 DOMAINS = {
     "rho": domains.PERSISTENCE,
@@ -62,7 +62,7 @@ class Model:
         firms = problem.solve()
         if self.entry:
             firms = self._with_entrants(firms, k.ravel(), debt[0])
-        return self._observe(firms, problem, wage, z, k, debt)
+        return self._observe(firms, wage, z, k, debt)
 
     def equilibrium(self) -> Economy:
         """Firms at the wage that equals the household's disutility of labor times consumption."""
@@ -91,6 +91,7 @@ class Model:
             discount=1 / (1 + self.r),
             exit_rate=self.exit_rate,
             exit_value=net_worth,
+            choices="grid" if self.grid == "paper" else "continuous",
         )
         return problem, (z, k, debt)
 
@@ -159,7 +160,6 @@ class Model:
     def _observe(
         self,
         firms: Solution,
-        problem: FirmProblem,
         wage: float,
         z: np.ndarray,
         k: np.ndarray,
@@ -169,8 +169,7 @@ class Model:
         output, borrowed = firms.today(self._output(z, k, wage)), firms.today(debt)
         investment = capital_next - (1 - self.delta) * capital
         adjustment = self._adjustment(capital, capital_next)
-        raised = firms.tomorrow(np.asarray(problem.proceeds))
-        equity = np.maximum(capital_next + adjustment - raised - firms.today(problem.resources), 0)
+        equity = np.maximum(-firms.dividend, 0)
         log_mpk = np.log(output / capital)
         # Accounts show the year's closing assets and debt, where the paper takes the opening ones.
         assets, owed = (

@@ -69,14 +69,13 @@ def log_capital(log_k: np.ndarray, log_h: np.ndarray, a: float, sigma: float) ->
 
 def size_quintiles(firms: Solution, size: np.ndarray) -> dict[str, np.ndarray]:
     """How far each firm is in each quintile. Firms of one size that straddle two are split."""
-    mass = firms.chain.mass
-    _, rank = np.unique(size[: mass.shape[1]], return_inverse=True)  # alike under every shock
-    of_size = np.bincount(rank, mass.sum(axis=0))
+    _, rank = np.unique(size, return_inverse=True)
+    of_size = np.bincount(rank, firms.chain.mass.ravel())
     up_to = of_size.cumsum()
     # A size that no firm has still needs a quintile, which the floor on its mass gives it.
     smaller = [np.clip(1 + (n / 5 - up_to) / np.maximum(of_size, 1e-15), 0, 1) for n in range(1, 5)]
     shares = np.diff(smaller, axis=0, prepend=0.0, append=1.0)
-    return {f"in_quintile_{n}": np.tile(shares[n - 1, rank], len(mass)) for n in QUINTILES}
+    return {f"in_quintile_{n}": shares[n - 1, rank] for n in QUINTILES}
 
 
 @dataclass(frozen=True)
@@ -102,6 +101,12 @@ class Asset:
         """From one point to another. An idle stock stops depreciating at the grid's floor."""
         idle = then == np.maximum(now - self.steps, 0)
         return np.where(idle, 0.0, self.stock[then] - (1 - self.delta) * self.stock[now])
+
+    def chosen_investment(self, firms: Solution, points: np.ndarray) -> np.ndarray:
+        """Each firm's, given this asset's points laid along their axis."""
+        idle = firms.tomorrow(points) == np.maximum(firms.today(points) - self.steps, 0)
+        stock = self.stock[points]
+        return np.where(idle, 0.0, firms.tomorrow(stock) - (1 - self.delta) * firms.today(stock))
 
     def cost(self, price: float, convex: float, fixed: float) -> np.ndarray:
         points = np.arange(len(self.stock))
@@ -154,6 +159,7 @@ class Model:
             limit=np.where(kept, revenue + collateral, -inf),
             feasible=kept,
             discount=1 / (1 + self.r),
+            choices="grid" if self.grid == "paper" else "continuous",
         )
 
     def revenue(self, z: np.ndarray, k: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -232,11 +238,8 @@ class Model:
     def _observe(self, firms: Solution, grid: Grid) -> Economy:
         shock, other, estate = self.axes(grid)
         z, at_k, at_h = np.ix_(np.exp(shock.values), *map(range, firms.grid))
-        k_now, k_next, h_now, h_next = (
-            when(at).astype(int) for at in (at_k, at_h) for when in (firms.today, firms.tomorrow)
-        )
-        k, h = other.stock[k_now], estate.stock[h_now]
-        x_k, x_h = other.investment(k_now, k_next), estate.investment(h_now, h_next)
+        k, h = firms.today(other.stock[at_k]), firms.today(estate.stock[at_h])
+        x_k, x_h = other.chosen_investment(firms, at_k), estate.chosen_investment(firms, at_h)
         revenue = firms.today(self.revenue(z, other.stock[at_k], estate.stock[at_h]))
         return firms.observe(
             investment_k=x_k / k,

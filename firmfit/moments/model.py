@@ -16,9 +16,10 @@ from typing import Protocol
 import numpy as np
 
 from firmfit.errors import InputError, unknown
-from firmfit.moments import statistics
+from firmfit.moments import between_points, statistics
 from firmfit.moments.data import clustered_covariance
 from firmfit.moments.definition import Definition, Moment, UndefinedMoment
+from firmfit.moments.design import design
 from firmfit.moments.panel import Panel
 
 Term = tuple[float, np.ndarray, int]  # coefficient, values by state, years ago
@@ -36,6 +37,13 @@ class Population(Protocol):
 
     @property
     def has_entry(self) -> bool: ...
+
+    @property
+    def fills_cells(self) -> bool:
+        """Whether firms choose between grid points, so that a point stands for those around it."""
+
+    def above(self, values: np.ndarray, threshold: float) -> np.ndarray:
+        """Of the firms that each point stands for, the share with values above `threshold`."""
 
     def terms(self, name: str) -> list[Term] | None: ...
 
@@ -142,7 +150,10 @@ def _exact(firms: Population, moment: Definition, spells: Spells) -> float | Non
             name: _finite(name, sum(c * x for c, x, _ in own)) for name, own in terms.items()
         }
         index = np.arange(len(firms.mass))
-        return statistics.value(moment, Panel(index, index, columns, firms.mass, on_grid=True))
+        panel = Panel(index, index, columns, firms.mass, on_grid=True)
+        if between_points.applies(moment) and firms.fills_cells:
+            return between_points.value(moment, design(moment, panel), firms.above)
+        return statistics.value(moment, panel)
     plain = not (moment.weight or moment.trim or moment.winsorize or moment.partial)
     if firms.has_entry or not plain or moment.stat not in ("mean", *statistics.SECOND_ORDER):
         return None

@@ -24,9 +24,9 @@ def portrait(economy: Economy, preferred: Sequence[str], state: str | None = Non
         and all(ago == 0 for _, ago in dated.ingredients(variable))
     }
     usable = {n: x for n, x in current.items() if _spread(x, mass) is not None}
-    shock, node = np.divmod(np.arange(len(mass)), len(firms.chain.nodes))
+    shock, node = np.divmod(firms.flat_states, firms.states // firms.shocks.size)
     first_shock = np.unravel_index(shock, firms.shocks.shape)[0]
-    level = np.unravel_index(firms.chain.nodes, firms.grid)[0][node]
+    level = np.unravel_index(node, firms.grid)[0]
     chances = firms.shocks.each[0].stationary
     third = np.minimum(3 * (chances.cumsum() - chances / 2), 2).astype(int)[first_shock]
     groups = {f"{label} shock": third == index for index, label in enumerate(_THIRDS)}

@@ -127,7 +127,7 @@ def test_a_missing_library_is_named(cupy, first_use, monkeypatch, capsys):
 @pytest.mark.parametrize("limit", [10, 10_000], ids=["in the check", "in the user's model"])
 def test_running_out_of_memory(cupy, first_use, capsys, limit):
     cupy.usage.limit = limit
-    message = refusal(capsys, "solve", EXAMPLE)
+    message = refusal(capsys, "solve", EXAMPLE, "--grid=fine")
     assert "GPU has run out of memory" in message and "smaller grid" in message
 
 

@@ -4,9 +4,18 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
-from firmfit.models import FirmProblem, Payout, PayoutTable, TwoAssetProblem, rouwenhorst
+from firmfit.models import (
+    FirmProblem,
+    FrontierProblem,
+    Payout,
+    PayoutTable,
+    TwoAssetProblem,
+    rouwenhorst,
+)
 from firmfit.models.engine import cpu, device
+from firmfit.models.engine.continuous import ContinuousSearch, Lottery
 from firmfit.models.engine.frontier import Menu
 from firmfit.models.engine.shocks import Shocks
 
@@ -263,3 +272,74 @@ def test_walk(gpu, seed, shape, firms):
     arrays = successor, cumulative, np.array(shape), draws, fresh
     paths = both(gpu, lambda kernels, *x: kernels.get(kernels.walk(*x)), *arrays)
     np.testing.assert_array_equal(*paths)
+
+
+@examples(40)
+@given(seeds, st.integers(1, 9), st.booleans(), st.sampled_from([0.0, 0.3]))
+def test_with_slopes(gpu, seed, points, by_outlay, holes):
+    draw = Numbers(seed, coarse=True)
+    values, rows = draw(3, 4, points, holes=holes, hole=-np.inf), np.array([1, 0, 1], np.int32)
+    outlay = -np.sort(draw(2, 4, points)) if by_outlay else None
+    found = gpu.with_slopes(gpu.put(values), gpu.put(outlay) if by_outlay else None, gpu.put(rows))
+    np.testing.assert_array_equal(gpu.get(found), cpu.with_slopes(values, outlay, rows))
+
+
+@examples(40)
+@given(seeds, st.integers(1, 4), st.integers(1, 4), st.sampled_from([np.float32, np.float64]))
+def test_follow_lottery(gpu, seed, ks, bs, dtype):
+    """Interpolation is exact for a plane."""
+    random = np.random.default_rng(seed)
+    x, y = random.random((2, 3, 5)) * np.array([ks - 1, bs - 1])[:, None, None]
+    plane = np.tile((2 * np.arange(ks)[:, None] - np.arange(bs)).ravel(), (3, 1))
+    base, factor = random.random((2, 3, 5))
+    for kernels in (cpu, gpu):
+        out, lottery = (
+            kernels.xp.empty(x.shape, dtype),
+            Lottery.at(*map(kernels.put, (x, y)), (ks, bs), dtype),
+        )
+        given = (kernels.put(array.astype(dtype)) for array in (base, factor, plane))
+        kernels.follow_lottery(*given, lottery, out)
+        np.testing.assert_allclose(kernels.get(out), base + factor * (2 * x - y), atol=1e-5)
+
+
+@examples(20)
+@given(seeds)
+def test_sparse_product(gpu, seed):
+    draw = Numbers(seed, coarse=True)
+    matrix, vector = sparse.csr_array(draw(7, 5, holes=0.6, hole=0.0)), draw(5)
+    for kernels in (cpu, gpu):
+        parts, out = (matrix.indptr, matrix.indices, matrix.data), kernels.xp.empty(7)
+        kernels.sparse_product(tuple(map(kernels.put, parts)), kernels.put(vector), out)
+        np.testing.assert_array_equal(kernels.get(out), matrix @ vector)
+
+
+@examples(60)
+@given(
+    seeds,
+    st.sampled_from([0.0, 0.3]),
+    st.sampled_from(
+        [
+            # None is linear, or the CPU would start from a neighbour and might find another peak.
+            Payout(linear=np.inf, tax=0.1, tax_rise=1.0),
+            Payout(fixed=0.1, linear=0.2, quadratic=0.1, tax=0.2, tax_rise=2.0),
+            Payout(linear=0.1, quadratic=0.2, on_gross=True, tax=0.3, tax_rise=0.5),
+            PayoutTable([-2, -0.2, 0, 1, 3], [-3, -0.5, 0, 1, 2]),
+        ]
+    ),
+)
+def test_local_search_on_rough_arrays(gpu, seed, holes, payout):
+    draw, found = Numbers(seed, coarse=False), []
+    outlay = draw(3, 7, 6, holes=holes) / 4 + np.linspace(-1, 1, 7)[:, None] + np.linspace(0, 1, 6)
+    problem = FrontierProblem(SHOCK, draw(3, 6), outlay, 0.9, payout, 1 + draw(3, 7, 6) / 20)
+    expected = draw(3, 6) / 4 + 2 * np.sqrt(np.arange(6))
+    for kernels in (cpu, gpu):
+        with device._on(kernels):
+            search = ContinuousSearch(problem.search(Shocks(SHOCK)))
+            value, successor = kernels.xp.empty((3, 6)), kernels.xp.empty((3, 6), np.int32)
+            for scale in (1.0, 1.3):  # the second sweep starts from the first one's positions
+                search.sweep(kernels.put(scale * expected), value, successor)
+            search.finish()
+        found.append(np.array([kernels.get(regime.found) for regime in search.regimes]))
+    feasible = np.broadcast_to(found[0][:, :1] > -np.inf, found[0].shape)
+    np.testing.assert_allclose(found[1][:, 0], found[0][:, 0], atol=1e-11)
+    np.testing.assert_allclose(found[1][feasible], found[0][feasible], atol=1e-9)

@@ -14,6 +14,7 @@ import pytest
 from firmfit.api.common import opened
 from firmfit.models import bond2009, catherine2022, hennessy2007, lei2023, yi2024
 from firmfit.models.engine import bellman, chain, device, frontier, kinked
+from firmfit.models.hennessy2007.continuous import Continuous
 from firmfit.moments.model import _covariance
 from firmfit.studies import solving
 
@@ -37,8 +38,10 @@ def small_grids(monkeypatch):
 
 
 def solved(study, where, parameters):
+    parameters = dict(parameters)
+    grid = parameters.pop("grid", "fast")
     study = opened(study, None, None, 0, parameters)
-    study = replace(study, simulation=replace(study.simulation, firm_years=20_000))
+    study = replace(study, grid=grid, simulation=replace(study.simulation, firm_years=20_000))
     return solving.solve(study, where, timed=False)
 
 
@@ -46,6 +49,8 @@ def solved(study, where, parameters):
     ("study", "parameters"),
     [
         ("lei2023", {}),
+        ("lei2023", {"grid": "paper"}),
+        ("hennessy2007", {"grid": "paper"}),
         ("catherine2022", {}),
         ("catherine2022", {"e": np.inf}),
         ("hennessy2007", {}),
@@ -56,6 +61,8 @@ def solved(study, where, parameters):
     ],
     ids=[
         "lei",
+        "lei on the grid",
+        "hennessy on the grid",
         "catherine",
         "catherine without equity",
         "hennessy",
@@ -73,7 +80,7 @@ def test_a_model_gives_what_it_gives_on_the_cpu(gpu, study, parameters):
     firms, expected = found.economy.firms, on_cpu.economy.firms
     assert isinstance(firms.policy.value, gpu.xp.ndarray)
     np.testing.assert_allclose(firms.value, expected.value, rtol=1e-6, atol=1e-8)
-    np.testing.assert_array_equal(firms.chain.successor, expected.chain.successor)
+    np.testing.assert_array_equal(firms.flat_states, expected.flat_states)
     np.testing.assert_allclose(firms.chain.mass, expected.chain.mass, atol=1e-9)
     np.testing.assert_array_equal(*(x.chain.simulate(200, 8, 1)[0] for x in (firms, expected)))
 
@@ -124,27 +131,22 @@ def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, param
         monkeypatch.setattr(owner, name, watched)
 
     watch(bellman, "iterate")
-    watch(hennessy2007.Model, "_iterate")
+    watch(Continuous, "_round")
     watch(frontier, "_head_start")
-    watch(chain, "_recurrent")
     watch(chain.Chain, "_age")
     shocks = solved(study, "cuda", parameters).economy.firms.shocks
-    solver = "_iterate" if study == "hennessy2007" else "iterate"
-    assert {name for name, *_ in loops} >= {solver, "_recurrent", "_age"}
+    solver = "_round" if study == "hennessy2007" else "iterate"
+    assert {name for name, *_ in loops} >= {solver, "_age"}
     for name, usage, arguments in loops:
         assert not usage.downloads
-        if name != "_recurrent":  # which sends up one flag for each node, once
-            assert max(usage.uploads, default=0) <= max(shocks.shape) ** 2
+        assert max(usage.uploads, default=0) <= max(shocks.size, 15) ** 2
         if name == "iterate":
-            # A frontier problem comes with an array by shock and choice.
-            _, search, value = arguments
-            assert 0 < usage.largest <= max(8 * value.size, getattr(search, "growth", value).size)
-        if name == "_iterate":
-            # Each state has two outcomes for each shock.
-            _, menu, _, _, value, _ = arguments
-            assert usage.launched >= {"expect_linear", "frontier_states", "gather"}
-            assert value.size > shocks.size**2
-            assert usage.largest <= max(2 * shocks.size * value.size, menu.order.size)
+            # A frontier problem comes with an array by shock and choice, and that has slopes.
+            _, search, value, *_ = arguments
+            growth = getattr(getattr(search, "grid", search), "growth", value)
+            assert 0 < usage.largest <= max(8 * value.size, 2 * growth.size)
+        if name == "_round":
+            assert usage.launched >= {"expect_linear", "local_search", "gather"}
 
 
 def test_autocovariances_stay_on_the_device(cupy):
@@ -152,7 +154,7 @@ def test_autocovariances_stay_on_the_device(cupy):
         economy = LEI.economy()
         cupy.usage.reset()
         _covariance(economy, [economy.terms("investment")], {10: 1})
-    assert "follow_double" in cupy.usage.launched and not cupy.usage.downloads
+    assert "sparse_product" in cupy.usage.launched and not cupy.usage.downloads
     assert cupy.usage.uploads.count(economy.mass.size) == 2
 
 

@@ -48,7 +48,7 @@ def test_every_kernel_compiles_to_a_cubin(launch):
         assert f".text.{name}\0".encode() in cubin
     assert not re.search(r"\b(atom|red|bar|barrier|shfl)\.", ptx)
     # CUDA's expm1, which a rising payout tax calls, is itself written with fused operations.
-    assert fusing(ptx) == {"frontier_states"}
+    assert fusing(ptx) == {"frontier_states", "local_search"}
 
 
 def test_without_our_options_the_searches_would_fuse(launch):

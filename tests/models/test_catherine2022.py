@@ -96,3 +96,28 @@ def test_binned_effects_separate_the_sources():
     np.testing.assert_allclose(
         binned_effects(sources, errors, 4), [[0, 0, 3, 3], [0, 0, 0, -1]], atol=1e-9
     )
+
+
+def test_the_slope_rises_with_the_pledgeable_share():
+    slopes = [
+        firmfit.solve("catherine2022", parameters={"s": s}).moments["investment_real_estate_slope"]
+        for s in (0.05, 0.15, 0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9)
+    ]
+    assert (np.diff(slopes) > 0).all()
+
+
+def test_a_coarse_shock_has_the_moments_of_the_fine_one():
+    for rho in (0.5, 0.85, 0.95):
+        model = Model(rho=rho, sigma=0.13, s=0.25, c=0.004, e=0.09, h=0.09)
+        found = []
+        for grid in ("fast", "fine"):
+            shock = replace(model, grid=grid).problem()[0].shocks[0]
+            weighted = shock.stationary * shock.values
+            found.append(
+                [
+                    weighted.sum(),
+                    weighted @ shock.values,
+                    weighted @ shock.transition @ shock.values,
+                ]
+            )
+        np.testing.assert_allclose(*found, rtol=0.01, atol=1e-3)

@@ -1,29 +1,41 @@
 """Hennessy and Whited's model against its own equations, which do not give Table I."""
 
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import firmfit
 from firmfit.errors import InputError, ModelError
 from firmfit.models.hennessy2007 import Model, underwriting_fee
+from firmfit.models.hennessy2007.continuous import Continuous
+from firmfit.models.hennessy2007.on_grid import OnGrid
 from firmfit.studies import catalog
 from firmfit.studies.experiments import Bench
 from firmfit.studies.hennessy2007 import experiments
 
 FULL = dict(catalog.built_in("hennessy2007").values)
 FREE = dict.fromkeys(("lambda0", "lambda1", "lambda2", "xi"), 0.0)
-CASES = {
-    "published": {},
-    "printed grid": {"grid": "paper"},
-    "debt fee": {"debt_fee": 0.0109},
-    "free finance": FREE,
-}
+CASES = {"published": {}, "debt fee": {"debt_fee": 0.0109}, "free finance": FREE}
 
 
 @pytest.fixture(scope="module", params=CASES)
-def case(request):
-    model = Model(**FULL | CASES[request.param])
+def on_grid(request):
+    model = OnGrid(**FULL | CASES[request.param])
     return model, model.solve()
+
+
+@pytest.fixture(scope="module", params=CASES)
+def continuous(request):
+    model = Continuous(**FULL | CASES[request.param])
+    return model, model.solve(20, 150)
+
+
+@pytest.fixture(scope="module", params=itertools.product((OnGrid, Continuous), CASES), ids=str)
+def solved(request):
+    solver, case = request.param
+    return solver(**FULL | CASES[case]).solve(*(() if solver is OnGrid else (8, 60)))
 
 
 def tax(income):
@@ -39,8 +51,8 @@ def next_year(model, solved):
     return worth, recovery
 
 
-def test_lenders_break_even_on_every_loan(case):
-    model, solved = case
+def test_lenders_break_even_on_every_loan(on_grid):
+    model, solved = on_grid
     worth, recovery = next_year(model, solved)
     promised = (solved.debt + 0.71 * solved.interest)[..., None]
     chance = model.shock.transition[:, None, None, :]
@@ -56,8 +68,8 @@ def test_lenders_break_even_on_every_loan(case):
     np.testing.assert_allclose(solved.interest[saving], 0.025 * solved.debt[saving])
 
 
-def test_the_value_solves_the_bellman_equation_by_brute_force(case):
-    model, solved = case
+def test_the_value_solves_the_bellman_equation_by_brute_force(on_grid):
+    model, solved = on_grid
     worth, _ = next_year(model, solved)
     later = [np.interp(worth[..., z], solved.worth[z], solved.value[z]) for z in range(15)]
     expected = np.einsum("zy,yzkb->zkb", model.shock.transition, np.maximum(later, 0))
@@ -73,27 +85,70 @@ def test_the_value_solves_the_bellman_equation_by_brute_force(case):
         np.testing.assert_allclose(best, solved.value[z, :-1], atol=2e-4)
 
 
-def test_proposition_3_value_rises_with_net_worth(case):
-    _, solved = case
+def test_lenders_break_even_when_part_of_a_shocks_firms_default(continuous):
+    """They lose what equity is short of its boundary, and the costs of those who default."""
+    model, solved = continuous
+    k = np.broadcast_to(np.linspace(8, 60, 9), (15, 9))
+    b = k[..., None] - solved.worth[:, None, :80]
+    interest, threshold, excess = model.loans(k, b, solved.boundary)
+    offer = SimpleNamespace(
+        capital=k[..., None], debt=b, interest=interest, boundary=solved.boundary
+    )
+    worth, recovery = next_year(model, offer)
+    promised, short = (b + 0.71 * interest)[..., None], solved.boundary - worth
+    share = np.clip(threshold[..., None] - np.arange(15) + 1, 0, 2) / 2
+    paid = promised - np.maximum(short, 0) - share * (promised - recovery - short)
+    expected = np.einsum("zy,zkby->zkb", model.shock.transition, paid)
+    usual = (excess == 0) & (threshold < np.arange(15)[:, None, None])
+    assert (threshold[usual] > 0).any()
+    np.testing.assert_allclose(
+        expected[usual], (b * (1 + 0.71 * 0.025))[usual], rtol=2e-4, atol=1e-9
+    )
+    # A shock below the threshold leaves equity short, and one above does not.
+    beyond = np.arange(15) - threshold[..., None]
+    assert (short[usual] * beyond[usual] <= 1e-6).all()
+
+
+def test_continuous_choices_solve_the_bellman_equation_by_brute_force(continuous):
+    model, solved = continuous
+    for z in (3, 7, 11):
+        outlay = np.interp(np.arange(0, 149, 0.25), np.arange(150), solved.worth[z])
+        k = np.median(solved.capital[z]) * np.exp(np.sinh(np.linspace(-3, 2.5, 90)) / 12)
+        needed = np.broadcast_to(k[:, None] - outlay, (15, 90, len(outlay)))
+        b = np.where(needed > 0, needed / (1 - model.debt_fee), needed)
+        interest, _, excess = (x[z] for x in model.loans(np.tile(k, (15, 1)), b, solved.boundary))
+        offer = SimpleNamespace(
+            capital=k[:, None], debt=b[z], interest=interest, boundary=solved.boundary
+        )
+        worth, _ = next_year(model, offer)
+        beyond_top = 0.88 * np.maximum(worth - solved.worth[:, -1], 0)
+        later = [np.interp(worth[..., y], solved.worth[y], solved.value[y]) for y in range(15)]
+        expected = (
+            (np.stack(later, -1) + beyond_top) @ model.shock.transition[z] / (1 + 0.71 * 0.025)
+        )
+        continuation = np.where(excess > 0, -np.inf, expected).max(axis=0)
+        best = (model.payout(solved.worth[z, :, None] - outlay) + continuation).max(axis=1)
+        np.testing.assert_allclose(best[:-1], solved.value[z, :-1], atol=5e-3)
+
+
+def test_proposition_3_value_rises_with_net_worth(solved):
     assert (np.diff(solved.value) > 0).all()
 
 
-def test_proposition_4_value_does_not_fall_with_the_shock(case):
-    _, solved = case
+def test_proposition_4_value_does_not_fall_with_the_shock(solved):
     worth = np.linspace(solved.boundary.max(), solved.worth[:, -2].min(), 200)
     value = [np.interp(worth, *own) for own in zip(solved.worth, solved.value, strict=True)]
     assert (np.diff(value, axis=0) >= 0).all()
 
 
-def test_proposition_5_the_default_boundary_is_negative_and_falls_with_the_shock(case):
-    _, solved = case
+def test_proposition_5_the_default_boundary_is_negative_and_falls_with_the_shock(solved):
     assert (solved.boundary < 0).all()
     assert (np.diff(solved.boundary) <= 0).all()
 
 
 def test_proposition_6_default_is_likelier_with_more_debt_less_capital_or_a_worse_shock():
-    model = Model(**FULL)
-    boundary = model.solve().boundary
+    model = OnGrid(**FULL)
+    boundary = Continuous(**FULL).solve(8, 60).boundary
     k = np.broadcast_to(np.linspace(5, 30, 12)[:, None], (15, 12, 1))
     defaults = model.loans(k, np.broadcast_to(np.linspace(100, 180, 161), (15, 12, 161)), boundary)[
         1
@@ -107,15 +162,14 @@ def test_proposition_6_default_is_likelier_with_more_debt_less_capital_or_a_wors
 
 def test_without_taxes_or_costs_equity_is_worth_net_worth_and_the_rents():
     taxes = dict.fromkeys(("tau_profit", "tau_loss", "tau_interest", "tau_payout"), 0.0)
-    model = Model(**FULL | FREE | taxes)
-    solved, moves = model.solve(), model.shock.transition
+    model = Continuous(**FULL | FREE | taxes)
+    solved, moves = model.solve(20, 60), model.shock.transition
     expected = moves @ np.exp(model.shock.values)
     k = (model.alpha * expected / 0.175) ** (1 / (1 - model.alpha))
     rents = np.linalg.solve(1.025 * np.eye(15) - moves, expected * k**model.alpha - 0.175 * k)
     np.testing.assert_allclose(solved.boundary, -rents, rtol=2e-4)
     np.testing.assert_allclose((solved.value - solved.worth)[:, :-1].T / rents, 1, rtol=2e-4)
-    chosen = np.take_along_axis(solved.capital.reshape(15, -1), solved.choice, axis=1)
-    np.testing.assert_allclose(np.median(chosen, axis=1), k, rtol=0.02)
+    np.testing.assert_allclose(np.median(solved.capital, axis=1), k, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +217,11 @@ def test_the_indexes_of_simulated_firms_follow_their_formulas():
 
 @pytest.mark.parametrize(
     ("changes", "message"),
-    [({"alpha": 0.94}, "Lower alpha or lambda2"), ({"tau_interest": 0.5}, "Change the tax rates")],
+    [
+        ({"alpha": 0.94}, "Lower alpha or lambda2"),
+        ({"alpha": 0.94, "grid": "paper"}, "Lower alpha or lambda2"),
+        ({"tau_interest": 0.5}, "Change the tax rates"),
+    ],
 )
 def test_parameters_without_a_usable_solution_are_refused(changes, message):
     with pytest.raises(ModelError, match=message):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from firmfit import ModelError
 from firmfit.models import FirmProblem, tauchen
 from firmfit.models.catherine2022 import Model
-from firmfit.models.engine import bellman
+from firmfit.models.engine import bellman, kinked
 from firmfit.models.engine.cpu import threads
 from firmfit.models.engine.shocks import Shocks
 
@@ -97,6 +97,7 @@ def test_without_frictions_capital_meets_its_first_order_condition():
 @pytest.fixture(scope="module")
 def collateral():
     problem = Model(rho=0.85, sigma=0.13, s=0.25, c=0.004, e=0.09, h=0.09).problem()[0]
+    problem = replace(problem, choices="grid")
     return problem, problem.solve()
 
 
@@ -116,8 +117,10 @@ def test_the_collateral_model_is_optimal_at_sampled_states(collateral):
         assert firms.value[state] == pytest.approx(objective.max(), abs=1e-7)
 
 
-def test_neither_threads_nor_the_coarse_start_change_the_solution(collateral):
+def test_neither_threads_nor_the_coarse_start_change_the_solution(collateral, monkeypatch):
     problem, firms = collateral
+    monkeypatch.setattr(kinked, "_WORTH_A_START", 0)
+    firms = problem.solve()
     for count in (1, 3):
         with threads.limited_to(count):
             assert np.array_equal(problem.solve().value, firms.value)

@@ -64,7 +64,7 @@ def test_ties_nested_tests_and_counterfactuals(project, run):
 def test_solve_prints_one_json_object_even_if_the_model_prints(project, run):
     edit("investment.py", "    shock = tauchen", "    print('solving')\n    shock = tauchen")
     solved = run("solve", "study.toml", "--set", "sigma=0.3", "--set", "gamma=2", "--json").json
-    assert solved["states"] == 15 * 300
+    assert solved["states"] == 31 * 80
     assert solved["moments"]["mean_ik"]["value"] == pytest.approx(0.1, abs=0.005)
     assert solved["seconds"]["solve"] > 0
 

@@ -25,7 +25,8 @@ class Anderson:
         residual = (result - given).ravel()
         self._results = [*self._results[keep], result]
         self._residuals = [*self._residuals[keep], residual]
-        self._products = np.pad(self._products[keep, keep], (0, 1))
+        known, self._products = self._products[keep, keep], np.empty((len(self._results),) * 2)
+        self._products[:-1, :-1] = known
         latest = [float(self._xp.einsum("i,i", each, residual)) for each in self._residuals]
         self._products[-1] = self._products[:, -1] = latest
         sizes = np.sqrt(np.diag(self._products))

@@ -1,5 +1,6 @@
 """Iteration on the Bellman equation, with Howard steps between the searches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -45,8 +46,14 @@ def not_finite(name: str, fault: object) -> ModelError:
     )
 
 
-def iterate(shocks: Shocks, search: Search, start: Array, tolerance: float = TOLERANCE) -> Policy:
-    """Solve from the values `start`, which are overwritten."""
+def iterate(
+    shocks: Shocks,
+    search: Search,
+    start: Array,
+    tolerance: float = TOLERANCE,
+    evaluate: Callable[..., None] | None = None,
+) -> Policy:
+    """Solve from the values `start`, which are overwritten. `evaluate` stands in for `_howard`."""
     kernels = device.current()
     xp = kernels.xp
     value, new, expected = start, xp.empty_like(start), xp.empty_like(start)
@@ -80,7 +87,7 @@ def iterate(shocks: Shocks, search: Search, start: Array, tolerance: float = TOL
             )
         # While the policy is still far off, its exact value is not worth computing.
         shrink = min(0.03, max(10 * gap / size, 0.3 * tolerance * size / gap, 1e-5))
-        _howard(shocks, new, value, successor, discount, gap, shrink)
+        (evaluate or _howard)(shocks, new, value, gap, shrink, successor, discount)
         if lost:
             value[new == -np.inf] = 0.0
 
@@ -89,10 +96,10 @@ def _howard(
     shocks: Shocks,
     new: Array,
     value: Array,
-    successor: Array,
-    discount: Array,
     gap: float,
     shrink: float,
+    successor: Array,
+    discount: Array,
 ) -> None:
     """Overwrite `value` with that of keeping the policy for ever, to within `shrink` of `gap`.
 
@@ -107,21 +114,39 @@ def _howard(
     flow, among = kernels.restrict(new, value, successor, nodes, rank, gap)
     factor = (discount if discount.size == 1 else discount.take(nodes, axis=1)).astype(np.float32)
     common = float(discount[0, 0]) if discount.size == 1 else 0.0
-    correction, previous = flow.copy(), xp.empty_like(flow)
-    expected = xp.empty_like(flow)
+
+    def follow(base: Array, expected: Array, out: Array) -> None:
+        kernels.follow(base, factor, expected, among, out)
+
+    everywhere = xp.zeros(new.shape, dtype=np.float32)
+    everywhere[:, nodes] = shocks.expect(sum_of_flows(shocks, flow, follow, common, shrink))
+    kernels.follow(new, discount * gap, everywhere, successor, value)
+
+
+def sum_of_flows(
+    shocks: Shocks,
+    flow: Array,
+    follow: Callable[[Array, Array, Array], None],
+    common: float,
+    shrink: float,
+) -> Array:
+    """The value of receiving `flow` for ever, by steps until they change it by under `shrink`.
+
+    follow(flow, expected, out) is one year under the policy. `common` is the discount factor if
+    all states share it, and otherwise zero.
+    """
+    xp = device.current().xp
+    total, previous, expected = flow.copy(), xp.empty_like(flow), xp.empty_like(flow)
     for step in range(1, _MAX_HOWARD):
-        shocks.expect(correction, expected, scratch=previous)
-        correction, previous = previous, correction
-        kernels.follow(flow, factor, expected, among, correction)
+        shocks.expect(total, expected, scratch=previous)
+        total, previous = previous, total
+        follow(flow, expected, total)
         if step % 4 == 0:
-            change = xp.subtract(correction, previous, out=previous)
+            change = xp.subtract(total, previous, out=previous)
             low, high = float(change.min()), float(change.max())
             # With one discount factor, a change common to all states has a known sum to come.
             level = (low + high) / 2 if common else 0.0
             if max(high - level, level - low) <= shrink or not high - low < 1e6:
-                correction += level * common / (1 - common)
+                total += level * common / (1 - common)
                 break
-    shocks.expect(correction, expected, scratch=previous)
-    everywhere = xp.zeros(new.shape, dtype=np.float32)
-    everywhere[:, nodes] = expected
-    kernels.follow(new, discount * gap, everywhere, successor, value)
+    return total

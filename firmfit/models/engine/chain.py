@@ -12,7 +12,6 @@ from firmfit.models.engine.anderson import Anderson
 from firmfit.models.engine.device import Array
 from firmfit.models.engine.shocks import Shocks
 
-TOLERANCE = 1e-11  # on the total mass that still moves in a year
 _ALIKE = 0.01
 _YEARS_PER_ROUND = 10
 _MAX_ROUNDS = 300
@@ -33,6 +32,8 @@ class Entry:
 class Chain:
     """Firms' states in the long run. Only `nodes` are ever visited, so arrays keep to those."""
 
+    tolerance = 1e-11  # on the total mass that still moves in a year
+
     def __init__(self, shocks: Shocks, successor: Array, entry: Entry | None = None) -> None:
         self.shocks, self.entry = shocks, entry
         self._kernels = kernels = device.of(successor)
@@ -43,20 +44,27 @@ class Chain:
         self._successor = kernels.put(rank).take(successor.take(nodes, axis=1))
         self._routes = kernels.routes(self._successor)
         self.successor = kernels.get(self._successor)
-        self._entrants = np.zeros(self.successor.shape)
-        if entry:
+        self._admit_entrants(rank)
+
+    def _admit_entrants(self, rank: np.ndarray) -> None:
+        self._entrants = np.zeros((self.shocks.size, len(self.nodes)))
+        if entry := self.entry:
             np.add.at(self._entrants.T, rank[list(entry.nodes)], np.c_[list(entry.shares)])
-            self._entrants *= shocks.stationary[:, None]
-            self._inflow = kernels.put(self._entrants)
+            self._entrants *= self.shocks.stationary[:, None]
+            self._inflow = self._kernels.put(self._entrants)
 
     @cached_property
     def mass(self) -> np.ndarray:
         """The stationary distribution, shape (shocks, nodes)."""
+        return self._by_state
+
+    @cached_property
+    def _by_state(self) -> np.ndarray:
         count = len(self.nodes)
-        mass = self._settle(np.full(count, 1 / count), lambda _, moving: moving < TOLERANCE)
+        mass = self._settle(np.full(count, 1 / count), lambda _, moving: moving < self.tolerance)
 
         def joined(probe: Array, moving: float) -> bool:
-            if (gap := float(abs(probe - mass).sum())) > _ALIKE and moving < TOLERANCE:
+            if (gap := float(abs(probe - mass).sum())) > _ALIKE and moving < self.tolerance:
                 raise _no_single_distribution()
             return gap <= _ALIKE
 
@@ -81,7 +89,7 @@ class Chain:
         moved, before = xp.empty_like(mass), xp.empty_like(mass)
         for _ in range(_YEARS_PER_ROUND):
             mass, before = before, mass
-            self._kernels.spread(before, self._routes, moved)
+            self._spread(before, moved)
             self.shocks.advance(moved, mass, scratch=self._scratch)
             if self.entry:
                 mass += self.entry.rate * (self._inflow - mass)
@@ -90,9 +98,12 @@ class Chain:
         mass -= 0.3 * change
         return mass, float(xp.abs(change, out=change).sum())
 
+    def _spread(self, mass: Array, out: Array) -> None:
+        self._kernels.spread(mass, self._routes, out)
+
     @cached_property
     def _scratch(self) -> Array:
-        return self._kernels.xp.empty(self.successor.shape)
+        return self._kernels.xp.empty(self._entrants.shape)
 
     def ahead(self, values: Array) -> Array:
         """Next year's expected `values` for a firm that stays, by this year's flat state.
@@ -112,23 +123,32 @@ class Chain:
         The first year is drawn from the stationary distribution, so there is no burn-in. The
         random numbers depend on the seed alone, and so stay the same as parameters change.
         """
-        shape = self.shocks.shape
-        moves, starts = _uniforms(firms, years, len(shape), seed)
+        fresh = self._fresh(firms, years, seed)
+        return self._walk(self._successor, fresh, seed), fresh >= 0
+
+    def _fresh(self, firms: int, years: int, seed: int) -> np.ndarray:
+        """By firm and year, the flat state in which a new firm starts, or -1."""
+        starts = uniforms(firms, years, len(self.shocks.shape), seed)[1]
         fresh = np.full((firms, years), -1)
-        fresh[:, 0] = _draw(self.mass, starts[:, :2])
+        fresh[:, 0] = _draw(self._by_state, starts[:, :2])
         if self.entry:
-            turnover = _uniforms(firms, years, 3, seed, stream=1)[0]
+            turnover = uniforms(firms, years, 3, seed, stream=1)[0]
             replaced = (turnover[..., 2] < self.entry.rate) & (fresh < 0)
             fresh[replaced] = _draw(self._entrants, turnover[replaced][:, :2])
+        return fresh
+
+    def _walk(self, successor: Array, fresh: np.ndarray, seed: int) -> np.ndarray:
+        shape = self.shocks.shape
+        moves = uniforms(*fresh.shape, len(shape), seed)[0]
         cumulative = np.ones((len(shape), max(shape), max(shape)))
         for axis, shock in enumerate(self.shocks.each):
             cumulative[axis, : shape[axis], : shape[axis]] = shock.transition.cumsum(axis=1)
         arrays = map(self._kernels.put, (cumulative, np.array(shape), moves, fresh))
-        return self._kernels.get(self._kernels.walk(self._successor, *arrays)), fresh >= 0
+        return self._kernels.get(self._kernels.walk(successor, *arrays))
 
 
-@lru_cache(maxsize=4)
-def _uniforms(
+@lru_cache(maxsize=6)
+def uniforms(
     firms: int, years: int, count: int, seed: int, stream: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     generator = np.random.default_rng([seed, stream])

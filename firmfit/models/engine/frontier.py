@@ -4,17 +4,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
 from firmfit.models.engine import bellman, device
+from firmfit.models.engine.choice_set import AxisCost, Choices, ChoiceSet, is_continuous
 from firmfit.models.engine.device import Array
 from firmfit.models.engine.payout import Payout, PayoutTable
 from firmfit.models.engine.perpetuity import perpetuity
 from firmfit.models.engine.shocks import Shock, Shocks
-from firmfit.models.engine.solution import Edge, Solution
+from firmfit.models.engine.solution import Edge, Solution, solve_continuous
+
+if TYPE_CHECKING:
+    from firmfit.models.engine.continuous_solution import ContinuousSolution
 
 _BOUNDLESS = 1e7  # a value of this many times the largest cash flow's perpetuity
 _FEW_PERSISTENT = 200  # points, for which a dense transition is cheap
@@ -89,6 +94,15 @@ class FrontierSolution(Solution):
         at = self._at()
         return {e.name: float(self.chain.mass[at[e.axis] == e.index].sum()) for e in self.edges}
 
+    @property
+    def positions(self) -> tuple[np.ndarray, ...]:
+        """The index along each axis of choice, by (shock, node)."""
+        return np.unravel_index(self.picked, self.choices)
+
+    @property
+    def _flat_choice(self) -> np.ndarray:
+        return self.picked
+
     def _at(self) -> tuple[np.ndarray, ...]:
         return np.unravel_index(self.picked.take(self.chain.nodes, axis=1), self.choices)
 
@@ -107,6 +121,8 @@ class FrontierProblem:
     growth: for a model per unit of capital, next year's capital over this year's.
     edges: the ends of the a (axis 0) and b' (axis 1) grids at which firms should not pile up; by
         default those of every grid that has several points.
+    choices: "grid" keeps firms on the grids' points. "continuous" lets them choose in between,
+        which makes moments smooth in the parameters; docs/own-model.md says what it needs.
     """
 
     shocks: Shock | Sequence[Shock]
@@ -116,20 +132,29 @@ class FrontierProblem:
     payout: Payout | PayoutTable = field(default_factory=Payout)
     growth: ArrayLike = 1.0
     edges: Sequence[Edge] | None = None
+    choices: Choices = "grid"
 
-    def solve(self) -> FrontierSolution:
+    def solve(self) -> "FrontierSolution | ContinuousSolution":
         kernels, shocks = device.current(), Shocks(self.shocks)
         search = self.search(shocks)
         choices = search.growth.shape[1:]
-        policy = bellman.iterate(shocks, search, _head_start(shocks, search))
         ends = [
             Edge(f"{end} {name}", axis, index)
             for axis, name in enumerate("ab")
             for end, index in (("lowest", 0), ("highest", choices[axis] - 1))
             if choices[axis] > 1
         ]
-        edges, picked = ends if self.edges is None else self.edges, kernels.get(search.picked)
-        return FrontierSolution(shocks, choices[1:], policy, edges, choices=choices, picked=picked)
+        edges = ends if self.edges is None else self.edges
+        if is_continuous(self.choices):
+            start = _head_start(shocks, search, tolerance=1e-2)
+            return solve_continuous(shocks, choices[1:], search, start, edges)
+        policy = bellman.iterate(shocks, search, _head_start(shocks, search))
+        return FrontierSolution(
+            *(shocks, choices[1:], policy, edges),
+            choice_set=search.choice_set,
+            choices=choices,
+            picked=kernels.get(search.picked),
+        )
 
     def search(self, shocks: Shocks) -> "Scan":
         if not 0 <= self.discount < 1:
@@ -157,6 +182,7 @@ class FrontierProblem:
             put(np.zeros(resources.shape)),
             put(np.zeros(resources.shape, dtype=np.int32)),
             _BOUNDLESS * float(largest) / (1 - self.discount),
+            self.payout,
         )
 
 
@@ -173,6 +199,7 @@ class Scan:
     barred: Array
     picked: Array
     ceiling: float
+    payout: Payout | PayoutTable
 
     def sweep(self, expected: Array, value: Array, successor: Array) -> Array:
         kernels = device.current()
@@ -182,21 +209,45 @@ class Scan:
                 "discounted. Make growth less profitable, or discount more.",
                 "firm value is infinite",
             )
-        continuation = self.growth * expected[:, None, :]
-        if self.barred.any():
-            continuation += self.barred[:, None, :]
-        flat = len(value), -1
+        continuation, flat = self.continuation(expected), (len(value), -1)
         kernels.frontier_search(
             self.menu, self.resources, continuation.reshape(flat), value, self.picked
         )
         successor[:] = self.picked % value.shape[1]
         return kernels.xp.take_along_axis(self.growth.reshape(flat), self.picked, axis=1)
 
+    @property
+    def discount(self) -> Array:
+        return self.growth
+
+    def continuation(self, expected: Array) -> Array:
+        continuation = self.growth * expected[:, None, :]
+        if self.barred.any():
+            continuation += self.barred[:, None, :]
+        return continuation
+
+    def flat_choice(self, successor: Array) -> Array:
+        return self.picked
+
+    def choice_set(self) -> ChoiceSet:
+        get, choices = device.of(self.growth).get, self.growth.shape[1:]
+        outlay, states = np.empty(self.menu.outlay.shape), self.resources.shape
+        np.put_along_axis(outlay, get(self.menu.order), get(self.menu.outlay), axis=1)
+        return ChoiceSet(
+            get(self.resources),
+            first=AxisCost.free(choices[0], states),
+            second=AxisCost.free(choices[1], states),
+            joint=outlay.reshape(-1, *choices),
+            joint_rows=get(self.menu.rows),
+            payout=self.payout,
+            carries_first=False,
+        )
+
     def forbid(self, doomed: Array) -> None:
         self.barred[doomed] = -np.inf
 
 
-def _head_start(shocks: Shocks, search: Scan) -> Array:
+def _head_start(shocks: Shocks, search: Scan, tolerance: float = 1e2 * bellman.TOLERANCE) -> Array:
     """Policy iteration on expected values, which are few when some shocks are transitory.
 
     Growth leaves Howard steps without their shortcut, so this is far quicker. It only makes
@@ -241,7 +292,7 @@ def _head_start(shocks: Shocks, search: Scan) -> Array:
             break
         best = np.where(lost, 0.0, best + factor * rise[there])
         value = kernels.put(best)
-        if np.abs(gain).max() <= 1e2 * bellman.TOLERANCE * np.abs(best).max():
+        if np.abs(gain).max() <= tolerance * np.abs(best).max():
             break
     return value
 

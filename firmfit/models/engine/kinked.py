@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
 from firmfit.models.engine import bellman, device
+from firmfit.models.engine.choice_set import AxisCost, Choices, ChoiceSet, is_continuous
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.payout import Payout
 from firmfit.models.engine.shocks import Shock, Shocks
-from firmfit.models.engine.solution import Edge, Solution
+from firmfit.models.engine.solution import Edge, Solution, solve_continuous
 
 _COARSER = 4  # a large problem starts from its solution on every fourth level of capital
 _WORTH_A_START = 50_000  # states
@@ -33,6 +35,8 @@ class FirmProblem:
     issuance_cost: np.inf forbids equity. An infinite `cost` forbids that move.
     exit_rate, exit_value: next year the firm closes with this chance, and pays out
         exit_value[shock, k, b] at that year's state.
+    choices: "grid" keeps firms on the grids' points. "continuous" lets them choose in between,
+        which makes moments smooth in the parameters; docs/own-model.md says what it needs.
     """
 
     shocks: Shock | Sequence[Shock]
@@ -45,17 +49,21 @@ class FirmProblem:
     fixed_issuance_cost: float = 0.0
     exit_rate: float = 0.0
     exit_value: ArrayLike = 0.0
+    choices: Choices = "grid"
 
     def solve(self) -> Solution:
         shocks = Shocks(self.shocks)
         budget = self.budget(shocks)
         capitals, debts = budget.proceeds.shape[1:]
-        policy = bellman.iterate(shocks, budget, _start(shocks, budget))
         edges = [Edge("lowest capital", 0, 0), Edge("highest capital", 0, capitals - 1)]
         # The top of a debt grid is a limit that the model means, and so is a floor of no debt.
         if self.proceeds is not None and debts > 1 and np.min(np.asarray(self.proceeds)) < 0:
             edges.append(Edge("highest cash", 1, 0))
-        return Solution(shocks, self._grid(), policy, edges)
+        start, grid = _start(shocks, budget), self._grid()
+        if is_continuous(self.choices):
+            return solve_continuous(shocks, grid, budget, start, edges)
+        policy = bellman.iterate(shocks, budget, start)
+        return Solution(shocks, grid, policy, edges, choice_set=budget.choice_set)
 
     def _grid(self) -> tuple[int, ...]:
         if np.ndim(self.cost) < 2:
@@ -167,6 +175,28 @@ class Budget:
         choices = expected.reshape(len(value), *self.proceeds.shape[1:])
         kernels.kinked_search(self, choices, value.reshape(states), successor.reshape(states))
         return kernels.xp.full((1, 1), self.discount)
+
+    def continuation(self, expected: Array) -> Array:
+        bonus = self.bonus.take(self.rows[3], axis=0)
+        return bonus + self.discount * expected.reshape(bonus.shape)
+
+    def flat_choice(self, successor: Array) -> Array:
+        return successor
+
+    def choice_set(self) -> ChoiceSet:
+        get = device.of(self.rows).get
+        rows, resources, proceeds = get(self.rows), get(self.resources), get(self.proceeds)
+        resources = resources[rows[0]].reshape(rows.shape[1], -1)
+        capitals, debts = proceeds.shape[1:]
+        return ChoiceSet(
+            resources,
+            first=AxisCost.of_moves(get(self.cost), rows[1], np.arange(capitals).repeat(debts)),
+            second=AxisCost.free(debts, resources.shape),
+            joint=-proceeds,
+            joint_rows=rows[2],
+            payout=Payout(fixed=self.fixed, linear=self.linear),
+            second_is_debt=True,
+        )
 
     def on(self, capitals: np.ndarray) -> "Budget":
         """The same problem with only some levels of capital."""

@@ -57,11 +57,36 @@ def tauchen(rho: float, sigma: float, points: int, width: float = 3.0) -> Shock:
     if points == 1:
         return Shock(np.zeros(1), np.ones((1, 1)))
     values = np.linspace(-width * spread, width * spread, points)
+    return Shock(values, _rounded_to(values, rho * values, np.full(points, sigma)))
+
+
+def coarse_tauchen(rho: float, sigma: float, values: np.ndarray, like: Shock) -> Shock:
+    """A chain on `values`, spaced in any way, with the conditional mean and variance of `like`.
+
+    Rounding to steps of h adds about h**2 / 12 to an innovation's variance (Sheppard 1898). So each
+    row's normal distribution is adjusted until it has those moments once rounded. Steps must stay
+    below about twice sigma.
+    """
+    wanted = like.transition @ like.values
+    wanted_variance = np.interp(values, like.values, like.transition @ like.values**2 - wanted**2)
+    wanted = np.interp(values, like.values, wanted)
+    mean, variance = rho * values, np.full(len(values), sigma**2)
+    for _ in range(4):
+        chances = _rounded_to(values, mean, np.sqrt(variance))
+        found = chances @ values
+        mean = mean + wanted - found
+        variance = variance * wanted_variance / (chances @ values**2 - found**2)
+    return Shock(values, _rounded_to(values, mean, np.sqrt(variance)))
+
+
+def _rounded_to(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """By row, the chance that a normal variable is nearest to each of `values`."""
     edges = np.concatenate([[-np.inf], (values[:-1] + values[1:]) / 2, [np.inf]])
-    distance = (edges - rho * values[:, None]) / (sigma * math.sqrt(2))
+    distance = (edges - mean[:, None]) / (sd[:, None] * math.sqrt(2))
     # Each tail comes from its own side, where a tiny probability is not lost to rounding.
-    below, above = np.diff(_erfc(-distance)) / 2, -np.diff(_erfc(distance)) / 2
-    return Shock(values, np.where(distance[:, :-1] > 0, above, below))
+    tail = _erfc(abs(distance))
+    below, above = np.diff(np.where(distance > 0, 2 - tail, tail)) / 2, -np.diff(tail) / 2
+    return np.where(distance[:, :-1] > 0, above, below)
 
 
 def rouwenhorst(rho: float, sigma: float, points: int) -> Shock:

@@ -1,10 +1,10 @@
 """A solved model: the firms that it has in the long run, and what can be observed of them."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,14 @@ from firmfit.errors import ModelError
 from firmfit.models.engine import dated, device
 from firmfit.models.engine.bellman import Policy
 from firmfit.models.engine.chain import Chain, Entry
+from firmfit.models.engine.choice_set import ChoiceSet
 from firmfit.models.engine.dated import Term, Variable
 from firmfit.models.engine.device import Array
 from firmfit.models.engine.shocks import Shocks
+
+if TYPE_CHECKING:
+    from firmfit.models.engine.continuous import GridSearch
+    from firmfit.models.engine.continuous_solution import ContinuousSolution
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Solution:
     edges: Sequence[Edge]
     entry: Entry | None = None
     solved: float = field(default_factory=time.perf_counter)
+    choice_set: Callable[[], ChoiceSet] | None = None
 
     @property
     def _kernels(self) -> Any:
@@ -54,6 +60,14 @@ class Solution:
     def value(self) -> np.ndarray:
         """The firm's value in every state; -inf where it has no feasible choice."""
         return self._kernels.get(self.policy.value).reshape(self.shocks.shape + self.grid)
+
+    @property
+    def expected_value(self) -> np.ndarray:
+        """Next year's expected value, by this year's shock and next year's point of the grid."""
+        value = self._kernels.get(self.policy.value)
+        expected = self.shocks.expect(np.where(value > -np.inf, value, 0.0))
+        expected[self.shocks.reaches(value == -np.inf)] = -np.inf
+        return expected.reshape(self.shocks.shape + self.grid)
 
     @property
     def choice(self) -> tuple[np.ndarray, ...]:
@@ -75,13 +89,31 @@ class Solution:
             successor = xp.where(feasible, successor, refuge[:, None])
         chain = Chain(self.shocks, successor, self.entry)
         stranded = ~self._kernels.get(feasible).take(chain.nodes, axis=1)
-        if chain.mass[stranded].sum() > 1e-9:
-            raise ModelError(
-                "Some firms reach states where they have no feasible choice. Loosen the "
-                "constraints, allow equity, or widen the grids.",
-                "no feasible choice",
-            )
+        check_none_stranded(chain.mass[stranded])
         return chain
+
+    @property
+    def flat_states(self) -> np.ndarray:
+        """Each firm's state, as one index over (*shocks, *grid)."""
+        nodes = self.states // self.shocks.size
+        return (nodes * np.arange(self.shocks.size)[:, None] + self.chain.nodes).ravel()
+
+    @property
+    def dividend(self) -> np.ndarray:
+        """Each firm's cash flow to shareholders before fees and taxes; negative for an issue."""
+        if self.choice_set is None:
+            raise ModelError("This solution came from no problem's solve(), so it has no budget.")
+        states = self.flat_states
+        return self.choice_set().flow(states, self._flat_choice.take(states))
+
+    @property
+    def _flat_choice(self) -> np.ndarray:
+        return self._kernels.get(self.policy.successor)
+
+    @property
+    def neighbours(self) -> np.ndarray | None:
+        """Firms that choose on a grid are at its points, with none in between."""
+        return None
 
     def today(self, array: ArrayLike) -> np.ndarray:
         """array[shock, k, b] at each firm's state."""
@@ -98,6 +130,15 @@ class Solution:
     def mean(self, values: np.ndarray) -> float:
         """The long-run average over firms."""
         return float(np.einsum("i,i", self.chain.mass.ravel(), values))
+
+    def above(self, values: np.ndarray, threshold: float) -> np.ndarray:
+        """`values > threshold` as a share, which under continuous choices may be a fraction."""
+        if self.neighbours is None:
+            return (values > threshold).astype(float)
+        from firmfit.models.engine.cells import share_above
+
+        given = np.ascontiguousarray(values, dtype=float)
+        return share_above(given, float(threshold), self.neighbours, np.arange(len(given)))
 
     def edge_mass(self) -> dict[str, float]:
         position = np.unravel_index(self.chain.nodes, self.grid)
@@ -117,6 +158,24 @@ class Solution:
                     "an array has the wrong shape",
                 )
         return Economy(self, variables, dict(aggregates or {}))
+
+
+def solve_continuous(
+    shocks: Shocks, grid: tuple[int, ...], search: "GridSearch", start: Array, edges: Sequence[Edge]
+) -> "ContinuousSolution":
+    # Imported on first use, so that building a sample need not wait for numba.
+    from firmfit.models.engine.continuous_solution import ContinuousSolution
+
+    return ContinuousSolution.of(shocks, grid, search, start, edges)
+
+
+def check_none_stranded(mass_without_a_choice: np.ndarray) -> None:
+    if mass_without_a_choice.sum() > 1e-9:
+        raise ModelError(
+            "Some firms reach states where they have no feasible choice. Loosen the "
+            "constraints, allow equity, or widen the grids.",
+            "no feasible choice",
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +202,13 @@ class Economy:
 
     def ahead(self, values: Array) -> Array:
         return self.firms.chain.ahead(values)
+
+    @property
+    def fills_cells(self) -> bool:
+        return self.firms.neighbours is not None
+
+    def above(self, values: np.ndarray, threshold: float) -> np.ndarray:
+        return self.firms.above(values, threshold)
 
     def simulate(
         self, names: Sequence[str], firms: int, years: int, seed: int

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
 from firmfit.models.engine import bellman, device
+from firmfit.models.engine.choice_set import AxisCost, Choices, ChoiceSet, is_continuous
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.payout import Payout
 from firmfit.models.engine.shocks import Shock, Shocks
-from firmfit.models.engine.solution import Edge, Solution
+from firmfit.models.engine.solution import Edge, Solution, solve_continuous
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class TwoAssetProblem:
     limit: np.inf where the firm can raise whatever it needs. With -np.inf it has no choice, so
         no firm goes there and the search skips the state.
     feasible: which (k', h') are allowed.
+    choices: "grid" keeps firms on the grids' points. "continuous" lets them choose in between,
+        which makes moments smooth in the parameters; docs/own-model.md says what it needs.
     """
 
     shocks: Shock | Sequence[Shock]
@@ -37,18 +41,21 @@ class TwoAssetProblem:
     discount: float
     limit: ArrayLike = np.inf
     feasible: ArrayLike = True
+    choices: Choices = "grid"
 
     def solve(self) -> Solution:
         shocks, grid = Shocks(self.shocks), self._grid()
         outlays = self.outlays(shocks)
         start = device.current().xp.zeros((shocks.size, grid[0] * grid[1]))
-        policy = bellman.iterate(shocks, outlays, start)
         edges = [
             Edge(f"{end} {asset}", axis, index)
             for axis, asset in enumerate("kh")
             for end, index in (("lowest", 0), ("highest", grid[axis] - 1))
         ]
-        return Solution(shocks, grid, policy, edges)
+        if is_continuous(self.choices):
+            return solve_continuous(shocks, grid, outlays, start, edges)
+        policy = bellman.iterate(shocks, outlays, start)
+        return Solution(shocks, grid, policy, edges, choice_set=outlays.choice_set)
 
     def _grid(self) -> tuple[int, int]:
         for asset, cost in (("k", self.cost_k), ("h", self.cost_h)):
@@ -127,6 +134,30 @@ class Outlays:
         shape = len(value), *self.resources.shape[1:]
         kernels.two_asset_search(self, *(x.reshape(shape) for x in (expected, value, successor)))
         return kernels.xp.full((1, 1), self.discount)
+
+    def continuation(self, expected: Array) -> Array:
+        barred = self.barred.take(self.rows[4], axis=0)
+        return barred + self.discount * expected.reshape(barred.shape)
+
+    def flat_choice(self, successor: Array) -> Array:
+        return successor
+
+    def choice_set(self) -> ChoiceSet:
+        get = device.of(self.rows).get
+        rows, (ks, hs) = get(self.rows), self.resources.shape[1:]
+        resources = get(self.resources)[rows[0]].reshape(-1, ks * hs)
+        cost_h = np.empty(self.cost_h.shape)
+        np.put_along_axis(cost_h, get(self.order_h), get(self.cost_h), axis=-1)
+        k, h = np.divmod(np.arange(ks * hs), hs)
+        return ChoiceSet(
+            resources,
+            first=AxisCost.of_moves(get(self.cost_k), rows[2], k),
+            second=AxisCost.of_moves(cost_h, rows[3], h),
+            joint=np.zeros((1, ks, hs)),
+            joint_rows=np.zeros(len(resources), dtype=int),
+            payout=Payout(),
+            floor=resources - get(self.limit)[rows[1]].reshape(resources.shape),
+        )
 
     def forbid(self, doomed: np.ndarray) -> None:
         kernels = device.current()

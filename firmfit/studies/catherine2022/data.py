@@ -54,7 +54,7 @@ class Options:
     rd_depreciation: float = 0.15
     intangible_start: str = "zero"  # or "steady": as if spending had grown at prior_growth
     prior_growth: float = 0.1
-    model_controls: str = "inverse_capital,price"  # of the slope on the model's firms; or "none"
+    model_controls: str = "inverse_capital"  # of the slope on the model's firms; or "none"
 
     def __post_init__(self) -> None:
         rates = ("tax_rate", "depreciation", "rd_depreciation", "prior_growth")

@@ -171,8 +171,7 @@ def _constrained(bench: Bench) -> list[Exhibit]:
     note = (
         "Means over firms, at the paper's estimates for large and for small firms. Free finance "
         f"has no cost of issuing equity and none of default. Solved on the {_grid(bench)} grid. "
-        "Free equity is often issued in amounts below a step of the grid, so its frequency "
-        "depends on the grid."
+        "Free equity is often issued in tiny amounts, so its frequency depends on the grid."
     )
     columns = ("Firms", "Finance", "Source", *_SUMMARY.values(), _FREQUENCY)
     return [Table("Constrained and unconstrained firms (Table IV)", columns, rows, note)]

@@ -67,7 +67,7 @@ _PRINTED_ELASTICITIES = {
         (0.00, 0.00, 0.00, -0.15, -0.04, 0.05),
     ),
 }
-_STEPS = np.array([-0.2, -0.1, 0.1, 0.2])  # wide enough to move firms across grid points
+_STEPS = np.array([-0.2, -0.1, 0.1, 0.2])  # wide enough for the paper's discrete grid too
 
 _AGGREGATES = {"tfpr": "Profitability", "revenue": "Revenue", "capital": "Fixed assets"}
 _UNCONSTRAINED = {"phi_k": inf, "phi_h": inf}
@@ -171,7 +171,7 @@ def elasticities(bench: Bench) -> list[Exhibit]:
                 ("Moment", "Source", *(_PARAMETERS[name] for name in names)),
                 rows,
                 "The percentage change in a moment for a 1% rise in a parameter, at "
-                f"{_whose_parameters(bench, variant)}. Moments move in small jumps, so ours is the "
+                f"{_whose_parameters(bench, variant)}. Ours is the "
                 "slope of a line through changes of 10% and 20% each way. A moment near zero has "
                 "large elasticities, and a dash marks a moment of zero or a parameter that is zero "
                 f"or unlimited. {_ASSETS}",

@@ -13,13 +13,33 @@ from firmfit.models.engine.cpu.threads import share
 _SMALL_PRODUCT = 250_000
 
 
+@njit(nogil=True, cache=True)
+def _mix_few(
+    start: int, stop: int, matrix: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    for a in range(start, stop):
+        for i in range(len(matrix)):
+            total, weight, row = out[a, i], matrix[i, 0], values[a, 0]
+            for m in range(len(total)):
+                total[m] = weight * row[m]
+            for j in range(1, matrix.shape[1]):
+                weight, row = matrix[i, j], values[a, j]
+                for m in range(len(total)):
+                    total[m] += weight * row[m]
+
+
 def mix(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """out[a, i, m] = sum over j of matrix[i, j] * values[a, j, m]."""
     blocks, points, columns = values.shape
+    if points <= 3:  # for which calling BLAS costs more than the arithmetic
+        share(_mix_few, blocks, 0.2 * points * out.size, matrix, values, out)
+        return
     width = max(16, _SMALL_PRODUCT // matrix.size // 16 * 16)
     tiles = columns // width
-    if not tiles and blocks == 1:
-        np.matmul(matrix, values, out=out)
+    if blocks == 1 and tiles <= 3:
+        for begin in range(0, columns, width):
+            part = np.s_[0, :, begin : begin + width]
+            np.matmul(matrix, values[part], out=out[part])
         return
 
     def tiled(array: np.ndarray) -> np.ndarray:

@@ -3,6 +3,13 @@
 import cupy as xp
 import numpy as np
 
+from firmfit.models.engine.cuda.continuous import (
+    between_lines,
+    follow_lottery,
+    local_search,
+    sparse_product,
+    with_slopes,
+)
 from firmfit.models.engine.cuda.linear import expect_linear, gather
 from firmfit.models.engine.cuda.markov import (
     follow,
@@ -29,20 +36,25 @@ def get(array: Array) -> np.ndarray:
 
 
 __all__ = [
+    "between_lines",
     "expect_linear",
     "follow",
+    "follow_lottery",
     "frontier_search",
     "gather",
     "get",
     "kinked_search",
     "largest_gap",
+    "local_search",
     "mark",
     "mix",
     "put",
     "restrict",
     "routes",
+    "sparse_product",
     "spread",
     "two_asset_search",
     "walk",
+    "with_slopes",
     "xp",
 ]

@@ -1,10 +1,14 @@
 """Before the GPU is trusted, it must agree with the CPU on a small problem for each search."""
 
+import itertools
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
 from firmfit.models.engine import device
+from firmfit.models.engine.choice_set import Choices
 from firmfit.models.engine.frontier import FrontierProblem
 from firmfit.models.engine.kinked import FirmProblem
 from firmfit.models.engine.payout import Payout
@@ -55,8 +59,9 @@ def _between_points() -> dict[str, np.ndarray]:
 def results() -> dict[str, np.ndarray]:
     """What the current device finds. Between them, these use every kernel."""
     found: dict[str, np.ndarray] = {}
-    for name, problem in _problems():
-        firms = problem.solve()
+    for (kind, problem), choices in itertools.product(_problems(), get_args(Choices)):
+        firms = replace(problem, choices=choices).solve()
+        name = kind if choices == "grid" else f"continuous {kind}"
         found |= {
             f"values of the {name} problem": firms.value,
             f"policy of the {name} problem": np.array(firms.choice),

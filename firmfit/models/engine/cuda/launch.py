@@ -12,7 +12,16 @@ import numpy as np
 # and make a bound disagree with the value that it bounds.
 OPTIONS = ("--fmad=false",)
 
-_FILES = ("common.cu", "markov.cu", "kinked.cu", "two_assets.cu", "frontier.cu", "linear.cu")
+_FILES = (
+    "common.cu",
+    "markov.cu",
+    "kinked.cu",
+    "two_assets.cu",
+    "frontier.cu",
+    "linear.cu",
+    "continuous.cu",
+    "lottery.cu",
+)
 _THREADS = 128  # in a block
 _TYPES = {"bool": np.bool_, "int": np.int32, "i64": np.int64, "float": np.float32, "double": float}
 

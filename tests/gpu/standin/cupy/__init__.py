@@ -93,6 +93,10 @@ def minimum(x, y):
     return wrap(np.minimum(inside(x), inside(y)))
 
 
+def exp(x):
+    return wrap(np.exp(on_device(x)))
+
+
 def argsort(a):
     return wrap(np.argsort(on_device(a), kind="stable"))
 

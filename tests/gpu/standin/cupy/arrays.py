@@ -139,6 +139,9 @@ class ndarray(NDArrayOperatorsMixin):
     def reshape(self, *shape):
         return wrap(self._data.reshape(*shape))
 
+    def swapaxes(self, axis1, axis2):
+        return wrap(self._data.swapaxes(axis1, axis2))
+
     def ravel(self):
         return wrap(self._data.ravel())
 

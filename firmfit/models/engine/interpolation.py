@@ -1,0 +1,41 @@
+"""A user's array at positions between its points."""
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, nogil=True)
+def _between(line: np.ndarray, at: float, linear: bool) -> float:
+    if len(line) == 1:
+        return line[0]
+    below = int(at)
+    if at == below:
+        return line[below]
+    low, high = line[below], line[below + 1]
+    straight = low + (at - below) * (high - low)
+    if linear or len(line) < 4:
+        return straight
+    first = min(max(below - 1, 0), len(line) - 4)
+    u = at - first
+    a, b, c = u - 1, u - 2, u - 3
+    cubic = a * b * (u * line[first + 3] - c * line[first]) / 6
+    cubic += u * c * (b * line[first + 1] - a * line[first + 2]) / 2
+    return min(max(cubic, min(low, high)), max(low, high)) if np.isfinite(cubic) else straight
+
+
+@njit(cache=True, nogil=True)
+def interpolate(
+    tables: np.ndarray, rows: np.ndarray, x: np.ndarray, y: np.ndarray, linear_in_y: bool
+) -> np.ndarray:
+    """tables[rows, x, y] by Lagrange's cubic through the four nearest points along each axis.
+
+    The result stays between the two nearest, so that a positive array stays positive. An axis of
+    length one is constant.
+    """
+    out, near = np.empty(len(rows)), np.empty(min(tables.shape[1], 4))
+    for n, row in enumerate(rows):
+        first = min(max(int(x[n]) - 1, 0), tables.shape[1] - len(near))
+        for line in range(len(near)):
+            near[line] = _between(tables[row, first + line], y[n], linear_in_y)
+        out[n] = _between(near, x[n] - first, False)
+    return out
