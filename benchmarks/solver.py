@@ -1,4 +1,4 @@
-"""The solver beside its peers, on one thread and on all, and as its grid grows.
+"""The search on a grid beside its peers, on one thread and on all, and as its grid grows.
 
     python benchmarks/solver.py
 
@@ -9,6 +9,7 @@ few, from parameters to a converged policy, after compilation. QuantEcon needs a
 import json
 import sys
 import time
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -19,6 +20,7 @@ from firmfit.models.engine.cpu import threads
 from firmfit.studies import catalog
 
 COLLATERAL = catalog.built_in("catherine2022").values
+SMALL = 51, 2, 128, 12
 LEI = lei2023.Model(**catalog.built_in("lei2023").values, grid="paper")
 
 
@@ -44,12 +46,16 @@ def ours(paper, grid, thread_count=0):
     return {"states": states, "seconds": min(seconds)}
 
 
-def scaled(shocks, capitals):
-    """Catherine's model with this many levels of productivity and of capital, over one range."""
-    catherine2022.GRIDS["fine"] = (int(shocks), 5, int(capitals), 29)
-    catherine2022.Model(**COLLATERAL).economy()
-    model = catherine2022.Model(**COLLATERAL, grid="fine")
-    seconds, states = best_of(1, lambda: model.problem()[0].solve().states)
+def collateral(*points):
+    """Catherine's model on these points, laid out like `fine`, with choices on the grid."""
+    catherine2022.GRIDS["fine"] = tuple(map(int, points))
+    problem = catherine2022.Model(**COLLATERAL, grid="fine").problem()[0]
+    return replace(problem, choices="grid")
+
+
+def scaled(*points):
+    collateral(*SMALL).solve()
+    seconds, states = best_of(3, lambda: collateral(*points).solve().states)
     return {"states": states, "seconds": seconds}
 
 
@@ -103,8 +109,8 @@ def _try_every_choice(resources, cost, proceeds, later, price, value, choice):
 
 
 def brute_force():
-    """Catherine's model on the fast grid, with 30 Howard steps after each search."""
-    problem = catherine2022.Model(**COLLATERAL).problem()[0]
+    """Catherine's model on a small grid, with 30 Howard steps after each search."""
+    problem = collateral(*SMALL)
     exact, chances = problem.solve().value, np.kron(*(s.transition for s in problem.shocks))
     shape = len(chances), *exact.shape[2:]
     resources, closing, allowed = (
@@ -152,12 +158,12 @@ def main():
     print(f"{f'On {threads.count()} threads':<42}{'States':>12}{'Seconds':>10}{'GB':>7}")
     lei = show("lei2023, paper grid", "ours", "lei2023", "paper")
     show("  QuantEcon DiscreteDP", "quantecon", against=lei)
-    fast = show("catherine2022, fast grid", "ours", "catherine2022", "fast")
+    fast = show("catherine2022, 51 x 2 x 128 x 12", "scaled", *SMALL)
     show("  parallel numba brute force", "brute_force", against=fast)
     paper = show("catherine2022, paper grid", "ours", "catherine2022", "paper")
     show("  on one thread", "ours", "catherine2022", "paper", 1, against=paper)
-    for sizes in ((25, 135), (51, 135), (101, 135), (25, 270), (25, 540)):
-        show("catherine2022, {} shocks by {} capitals".format(*sizes), "scaled", *sizes)
+    for shocks, ks in ((51, 135), (101, 135), (51, 270), (51, 540)):
+        show(f"catherine2022, {shocks} shocks by {ks} capitals", "scaled", shocks, 5, ks, 29)
     for name in ("yi2024", "hennessy2007", "bond2009 debt"):
         show(f"{name}, paper grid", "ours", name, "paper")
 

@@ -1,0 +1,41 @@
+"""Two points of each model's parameters, at which the benchmarks of its moments look."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from firmfit.api.common import opened
+from firmfit.studies.evaluation import MomentFunction
+
+EXAMPLE = str(Path(__file__).parents[1] / "examples" / "investment.toml")
+
+# Each study's variant and its changes to the published values, at the two points.
+POINTS = {
+    "catherine2022": [
+        (None, {}),
+        (None, {"rho": 0.8, "sigma": 0.15, "s": 0.45, "c": 0.01, "e": 0.05, "h": 0.15}),
+    ],
+    "lei2023": [
+        (None, {}),
+        (None, {"rho": 0.835, "sigma": 0.076, "psi0": 0.008, "eta1": 0.008, "s": 0.349}),
+    ],
+    "hennessy2007": [(None, {}), ("small", {})],
+    "yi2024": [
+        (None, {}),
+        (None, {"gamma": 0.02, "f_k": 0.01, "omega": 0.05, "f_h": 0.15, "phi_k": 1.5, "phi_h": 2}),
+    ],
+    "bond2009": [(None, {}), ("debt", {"b": 4.0, "phi": 2.0, "a0": -1.72})],
+    "example": [
+        (None, {"alpha": 0.6, "rho": 0.65, "sigma": 0.3, "gamma": 2.0, "delta": 0.1}),
+        (None, {"alpha": 0.75, "rho": 0.8, "sigma": 0.2, "gamma": 0.7, "delta": 0.15}),
+    ],
+}
+
+
+def moment_function(
+    study: str, variant: str | None, changes: dict[str, float], grid: str
+) -> tuple[MomentFunction, dict[str, float]]:
+    """A study's targets as a function of its estimated parameters, and those at this point."""
+    found = opened(EXAMPLE if study == "example" else study, variant, None, 0, {})
+    targets = list(found.targets) or list(found.model_moments)
+    point = {name: {**found.values, **changes}[name] for name in found.bounds}
+    return MomentFunction.of(replace(found, grid=grid), targets), point
