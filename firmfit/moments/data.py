@@ -63,7 +63,10 @@ def measure(
         )
     prepared = {name: _prepare(name, moment, panel) for name, moment in moments.items()}
     if covariance == "bootstrap":
-        matrix = _without_false_variation(_bootstrap(prepared, panel.firms, draws, seed), prepared)
+        influence = np.array([each.influence() for each in prepared.values()])
+        matrix = _bootstrap(prepared, influence, draws, seed)
+        if min(each.firms for each in prepared.values()) > 2 * len(prepared):
+            matrix = _without_false_variation(matrix, influence)
     else:
         matrix = clustered_covariance(prepared)
     coverage = {
@@ -87,13 +90,10 @@ def clustered_covariance(prepared: Mapping[str, Statistic]) -> np.ndarray:
     return influence @ influence.T
 
 
-def _without_false_variation(matrix: np.ndarray, prepared: Mapping[str, Statistic]) -> np.ndarray:
+def _without_false_variation(matrix: np.ndarray, influence: np.ndarray) -> np.ndarray:
     """A variance and its standard deviation are one moment, yet the curve between them gives their
     draws a sliver of separate variation. Optimal weights would rest on that sliver, so it is
     removed wherever the influence functions show the moments to be collinear."""
-    if min(each.firms for each in prepared.values()) <= 2 * len(prepared):
-        return matrix
-    influence = np.array([each.influence() for each in prepared.values()])
     size = np.linalg.norm(influence, axis=1)
     varying = np.flatnonzero(size > 0)
     unit, size = influence[varying] / size[varying, None], size[varying]
@@ -118,10 +118,12 @@ def _prepare(name: str, moment: Definition, panel: Panel) -> Statistic:
     return prepared
 
 
-def _bootstrap(prepared: Mapping[str, Statistic], firms: int, draws: int, seed: int) -> np.ndarray:
-    generator = np.random.default_rng(seed)
+def _bootstrap(
+    prepared: Mapping[str, Statistic], influence: np.ndarray, draws: int, seed: int
+) -> np.ndarray:
+    generator, firms = np.random.default_rng(seed), influence.shape[1]
     results = np.empty((len(prepared), draws))
-    loadings, directions = _linear_part(prepared)
+    loadings, directions = _linear_part(influence)
     linear = np.empty((draws, len(directions)))
     batch = max(1, _COUNTS_AT_ONCE // firms)
     counts = np.empty((min(batch, draws), firms))
@@ -156,10 +158,10 @@ def _bootstrap(prepared: Mapping[str, Statistic], firms: int, draws: int, seed: 
     return np.atleast_2d(np.cov(results))
 
 
-def _linear_part(prepared: Mapping[str, Statistic]) -> tuple[np.ndarray, np.ndarray]:
+def _linear_part(influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The influence functions as loadings on orthonormal directions over firms."""
-    influence = np.array([each.influence() for each in prepared.values()])
-    influence[~np.isfinite(influence).all(axis=1)] = 0.0  # such a statistic has its draws alone
+    # A statistic without a finite influence has its draws alone.
+    influence = np.where(np.isfinite(influence).all(axis=1, keepdims=True), influence, 0.0)
     size = np.linalg.norm(influence, axis=1, keepdims=True)
     unit = influence / np.where(size > 0, size, 1.0)
     strength, mixes = np.linalg.eigh(unit @ unit.T)
