@@ -135,7 +135,8 @@ def _column(
         add(window := window / 2)
     if window == _WIDEST and size((own := with_gap(window)).noise) >= _NOISY * size(own.slope):
         add(2 * _WIDEST)
-        window *= 2
+        if 2 * _WIDEST in fits:  # unless the model has no solution that far out
+            window *= 2
     by_window = {w: fits[w].slope for w in sorted(fits)}
     # Over a narrower window, less of the scatter is curvature.
     scatter = fits.get(min(window, _WIDEST / 2), fits[window]).scatter

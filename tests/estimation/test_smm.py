@@ -8,7 +8,7 @@ from scipy.stats import chi2
 
 import firmfit
 from firmfit import InputError, ModelError
-from firmfit.estimation import inference
+from firmfit.estimation import inference, jacobian
 
 SLOPES = np.array([[1.0, 0.5], [0.2, -1.0], [2.0, 1.5], [-1.0, 0.3]])
 COVARIANCE = 1e-4 * (np.diag([1.0, 2.0, 4.0, 0.5]) + 0.3)
@@ -280,3 +280,12 @@ def test_two_samples_are_compared_by_their_summed_covariances():
         gap @ np.linalg.solve(2 * matrix(first.covariance), gap), 1e-3
     )
     assert found.parameters["b"].p == pytest.approx(1, abs=1e-3)
+
+
+def test_a_noisy_slope_stands_where_a_wider_window_has_no_solutions():
+    def model(points):
+        steps = np.round((np.array(points) - 0.5) / 0.01).astype(int)
+        return np.where(np.isin(steps, (-3, -1, 0, 1, 3)), np.cos(3.0 * steps**3 + steps), np.nan)
+
+    column = jacobian._column(model, np.array([0.5]), np.ones(1), np.eye(1))
+    assert column.window <= 0.08 and np.isfinite(column.slope).all()
