@@ -226,3 +226,12 @@ def test_the_indexes_of_simulated_firms_follow_their_formulas():
 def test_parameters_without_a_usable_solution_are_refused(changes, message):
     with pytest.raises(ModelError, match=message):
         Model(**FULL | changes).economy()
+
+
+@pytest.mark.parametrize("rho", [0.2, 0.22, 0.24])
+def test_it_settles_where_an_issue_costs_more_than_default(rho):
+    """Firms near the boundary then borrow all that lenders offer."""
+    costs = {"lambda0": 2.0, "lambda1": 0.3, "xi": 0.59, "phi": 1.655}
+    solved = Continuous(**FULL | costs | {"alpha": 0.4, "sigma": 0.124, "rho": rho}).solve(8, 60)
+    assert solved.residual < 3e-3
+    assert (np.diff(solved.value) > 0).all()

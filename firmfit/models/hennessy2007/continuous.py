@@ -36,6 +36,7 @@ _PATIENCE, _CYCLE = 40, 3e-3
 # What equity loses on each unit of debt beyond the most that lenders offer. It is dearer than an
 # issue, so firms keep to that limit, and yet values stay continuous as it passes a grid point.
 _BEYOND_THE_LIMIT = 4.0
+_STEEPEST = 8.0  # marginal interest rate, at which a loan costs equity about as much as that
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Continuous(Equations):
         debts[..., 1:] = xp.where(lost < 1 - 1e-6, limits, -np.inf)
         interests[..., 0], interests[..., 1:] = rate * debts[..., 0], slope * limits - relief
         most = running_max(debts.copy())
-        offered = xp.minimum(b, most[..., -1:])
+        offered = xp.minimum(b, _most_offered(debts, interests))
         upper = sum((offered > most[..., j, None]).astype(np.int8) for j in range(len(self.z)))
         row = debts.shape[2] * xp.arange(k.size).reshape(k.shape)
         high, low = row + upper, row + xp.maximum(upper - 1, 0)
@@ -267,6 +268,22 @@ class Continuous(Equations):
             flow=firms.tomorrow(flow) + extra,
             default=firms.today(defaults),
         )
+
+
+def _most_offered(debts: Array, interests: Array) -> Array:
+    """The debt at which one more unit adds _STEEPEST to interest, from both by threshold.
+
+    That is all but the peak of what lenders pay. Unlike the peak, its interest does not jump when
+    two thresholds raise nearly the same.
+    """
+    xp, count = device.of(debts).xp, debts.shape[2]
+    score = xp.maximum(debts - interests / _STEEPEST, -1e100)
+    middle = score.argmax(axis=2)[..., None].clip(1, count - 2)
+    low, own, high = (xp.take_along_axis(score, middle + n, axis=2) for n in (-1, 0, 1))
+    shift = ((high - low) / xp.maximum(4 * own - 2 * (low + high), 1e-100)).clip(-1, 1)
+    here = xp.take_along_axis(debts, middle, axis=2)
+    there = xp.take_along_axis(debts, xp.where(shift > 0, middle + 1, middle - 1), axis=2)
+    return here + abs(shift) * (xp.maximum(there, 0) - here)
 
 
 def _vertex(x: Array, y: Array) -> Array:
