@@ -38,8 +38,8 @@ class GridSearch(bellman.Search, Protocol):
 class ContinuousSearch:
     """Refines the choices of a search on the grid. `first` and `second` hold its positions."""
 
-    def __init__(self, grid: GridSearch) -> None:
-        self.grid, self.choices, self.discount = grid, grid.choice_set(), grid.discount
+    def __init__(self, grid: GridSearch, choices: ChoiceSet | None = None) -> None:
+        self.grid, self.choices, self.discount = grid, choices or grid.choice_set(), grid.discount
         self.regimes = regimes(self.choices)
         self._best = device.current().xp.zeros((3, *self.choices.resources.shape))
         _, self.first, self.second = self._best

@@ -5,7 +5,7 @@ land exactly on a point. A firm's outlay, the part of capital and cash that equi
 the same grid. For each outlay the best capital is found first, and then each state's best outlay.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -125,7 +125,9 @@ class Continuous(Equations):
         kernels = device.current()
         xp, put = kernels.xp, kernels.put
         payouts = FrontierProblem(self.shock, above, above[:, None], self.discount, self.payout)
-        search = ContinuousSearch(payouts.search(Shocks(self.shock)))
+        on_grid = payouts.search(Shocks(self.shock))
+        # Interpolating over the outlay itself keeps cubics from overshooting beside the debt limit.
+        search = ContinuousSearch(on_grid, replace(on_grid.choice_set(), second_is_debt=True))
         log_k, size, steps = put(np.log(self._capitals(capitals))), put(self.scales[1]), put(above)
         # The value is zero at the boundary, so the first column holds the boundary instead.
         guess, gap, search_below = (1 - self.tau_payout) * steps, np.inf, np.inf
@@ -235,7 +237,7 @@ class Continuous(Equations):
         position, flow = (solved.found[regime, n, shock, point] for n in (1, 2))
         # Debt is interpolated, and not the outlay, so that it stays at zero where firms have none.
         k, b = (
-            interpolate(x[:, None], shock, 0 * position, position, False)
+            interpolate(x[:, None], shock, 0 * position, position, True)
             for x in (solved.capital, self._debt(solved.capital, worth))
         )
         # `loans` takes a row for each shock.
