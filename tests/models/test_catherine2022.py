@@ -121,3 +121,15 @@ def test_a_coarse_shock_has_the_moments_of_the_fine_one():
                 ]
             )
         np.testing.assert_allclose(*found, rtol=0.01, atol=1e-3)
+
+
+def test_much_unsecured_debt_has_a_solution():
+    """Small firms then have nearly equal peaks in their choice of debt."""
+    uniform = np.random.default_rng(0).uniform
+    for _ in range(40):
+        drawn = uniform(
+            [0.6, 0.08, 0.01, 0, 0, 0.05, 0, 0, 0.26],
+            [0.9, 0.17, 0.8, 0.04, 0.4, 0.3, 0.4, 0.4, 0.4],
+        )
+        model = Model(*drawn[:6], intangible=drawn[6], unsecured=drawn[7], tau=drawn[8])
+        assert model.problem()[0].solve().policy.residual < 1e-5

@@ -128,8 +128,7 @@ def test_continuous_choices_solve_the_bellman_equation_by_brute_force(continuous
         )
         continuation = np.where(excess > 0, -np.inf, expected).max(axis=0)
         best = (model.payout(solved.worth[z, :, None] - outlay) + continuation).max(axis=1)
-        # Debt and equity together are worth about 180.
-        np.testing.assert_allclose(best[:-1], solved.value[z, :-1], atol=0.01)
+        np.testing.assert_allclose(best[:-1], solved.value[z, :-1], atol=5e-3)
 
 
 def test_proposition_3_value_rises_with_net_worth(solved):

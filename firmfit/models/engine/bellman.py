@@ -14,6 +14,7 @@ from firmfit.models.engine.shocks import Shocks
 TOLERANCE = 1e-10  # on the Bellman residual, relative to the largest value
 MAX_SWEEPS = 300
 _MAX_HOWARD = 400
+_PATIENCE = 30
 
 
 class Search(Protocol):
@@ -52,8 +53,12 @@ def iterate(
     start: Array,
     tolerance: float = TOLERANCE,
     evaluate: Callable[..., None] | None = None,
+    at_last: float = 0.0,
 ) -> Policy:
-    """Solve from the values `start`, which are overwritten. `evaluate` stands in for `_howard`."""
+    """Solve from the values `start`, which are overwritten. `evaluate` stands in for `_howard`.
+
+    at_last: a wider tolerance, which holds once _PATIENCE sweeps have not met the first.
+    """
     kernels = device.current()
     xp = kernels.xp
     value, new, expected = start, xp.empty_like(start), xp.empty_like(start)
@@ -76,7 +81,7 @@ def iterate(
             value = xp.where(new == -np.inf, 0.0, new)
             continue
         sweeps += 1
-        if gap <= tolerance * size:
+        if gap <= max(tolerance, at_last * (sweeps >= _PATIENCE)) * size:
             return Policy(new, successor, sweeps, gap / size if size else 0.0)
         if sweeps == MAX_SWEEPS or not size < 1e100:
             raise ModelError(

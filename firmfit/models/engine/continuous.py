@@ -17,6 +17,9 @@ from firmfit.models.engine.regimes import Regime, extent, regimes
 from firmfit.models.engine.shocks import Shocks
 
 TOLERANCE = 1e-8  # on the Bellman residual, relative to the largest value
+# A state with two peaks of nearly one height can flip between them for ever. A residual of this
+# size, which is below the error of interpolation, is then accepted.
+_CYCLE = 1e-5
 _SHRINK = 2e-2  # of the residual, by Howard steps; linear interpolation allows little better
 _ROUGH = 3e-3  # that to which the problem is first solved on the grid alone
 
@@ -38,8 +41,8 @@ class GridSearch(bellman.Search, Protocol):
 class ContinuousSearch:
     """Refines the choices of a search on the grid. `first` and `second` hold its positions."""
 
-    def __init__(self, grid: GridSearch, choices: ChoiceSet | None = None) -> None:
-        self.grid, self.choices, self.discount = grid, choices or grid.choice_set(), grid.discount
+    def __init__(self, grid: GridSearch) -> None:
+        self.grid, self.choices, self.discount = grid, grid.choice_set(), grid.discount
         self.regimes = regimes(self.choices)
         self._best = device.current().xp.zeros((3, *self.choices.resources.shape))
         _, self.first, self.second = self._best
@@ -117,7 +120,7 @@ def solve(shocks: Shocks, search: ContinuousSearch, start: Array) -> bellman.Pol
     rough = bellman.iterate(shocks, search.grid, start, _ROUGH).value
     start = device.of(rough).xp.where(rough > -np.inf, rough, 0.0)
     try:
-        policy = bellman.iterate(shocks, search, start, TOLERANCE, search.evaluate)
+        policy = bellman.iterate(shocks, search, start, TOLERANCE, search.evaluate, _CYCLE)
     except ModelError as error:
         if error.reason != "the value function did not converge":
             raise

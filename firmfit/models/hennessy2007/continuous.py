@@ -5,7 +5,7 @@ land exactly on a point. A firm's outlay, the part of capital and cash that equi
 the same grid. For each outlay the best capital is found first, and then each state's best outlay.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,6 @@ _PATIENCE, _CYCLE = 40, 3e-3
 # What equity loses on each unit of debt beyond the most that lenders offer. It is dearer than an
 # issue, so firms keep to that limit, and yet values stay continuous as it passes a grid point.
 _BEYOND_THE_LIMIT = 4.0
-_STEEPEST = 8.0  # marginal interest rate, at which a loan costs equity about as much as that
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,8 @@ class Continuous(Equations):
         debts[..., 1:] = xp.where(lost < 1 - 1e-6, limits, -np.inf)
         interests[..., 0], interests[..., 1:] = rate * debts[..., 0], slope * limits - relief
         most = running_max(debts.copy())
-        offered = xp.minimum(b, _most_offered(debts, interests))
+        # The less that default costs, the further the peak lies, and without a cost there is none.
+        offered = xp.minimum(b, _most_offered(debts, interests, steepest=5 / (self.xi + 0.005)))
         upper = sum((offered > most[..., j, None]).astype(np.int8) for j in range(len(self.z)))
         row = debts.shape[2] * xp.arange(k.size).reshape(k.shape)
         high, low = row + upper, row + xp.maximum(upper - 1, 0)
@@ -125,9 +125,7 @@ class Continuous(Equations):
         kernels = device.current()
         xp, put = kernels.xp, kernels.put
         payouts = FrontierProblem(self.shock, above, above[:, None], self.discount, self.payout)
-        on_grid = payouts.search(Shocks(self.shock))
-        # Interpolating over the outlay itself keeps cubics from overshooting beside the debt limit.
-        search = ContinuousSearch(on_grid, replace(on_grid.choice_set(), second_is_debt=True))
+        search = ContinuousSearch(payouts.search(Shocks(self.shock)))
         log_k, size, steps = put(np.log(self._capitals(capitals))), put(self.scales[1]), put(above)
         # The value is zero at the boundary, so the first column holds the boundary instead.
         guess, gap, search_below = (1 - self.tau_payout) * steps, np.inf, np.inf
@@ -237,7 +235,7 @@ class Continuous(Equations):
         position, flow = (solved.found[regime, n, shock, point] for n in (1, 2))
         # Debt is interpolated, and not the outlay, so that it stays at zero where firms have none.
         k, b = (
-            interpolate(x[:, None], shock, 0 * position, position, True)
+            interpolate(x[:, None], shock, 0 * position, position, False)
             for x in (solved.capital, self._debt(solved.capital, worth))
         )
         # `loans` takes a row for each shock.
@@ -272,14 +270,14 @@ class Continuous(Equations):
         )
 
 
-def _most_offered(debts: Array, interests: Array) -> Array:
-    """The debt at which one more unit adds _STEEPEST to interest, from both by threshold.
+def _most_offered(debts: Array, interests: Array, steepest: float) -> Array:
+    """The debt at which one more unit adds `steepest` to interest, from both by threshold.
 
     That is all but the peak of what lenders pay. Unlike the peak, its interest does not jump when
     two thresholds raise nearly the same.
     """
     xp, count = device.of(debts).xp, debts.shape[2]
-    score = xp.maximum(debts - interests / _STEEPEST, -1e100)
+    score = xp.maximum(debts - interests / steepest, -1e100)
     middle = score.argmax(axis=2)[..., None].clip(1, count - 2)
     low, own, high = (xp.take_along_axis(score, middle + n, axis=2) for n in (-1, 0, 1))
     shift = ((high - low) / xp.maximum(4 * own - 2 * (low + high), 1e-100)).clip(-1, 1)
