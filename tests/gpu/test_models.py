@@ -167,8 +167,9 @@ def test_the_benchmark_compares_or_says_that_it_is_skipped(cupy, monkeypatch, ca
     assert capsys.readouterr().out.startswith("Skipped, and nothing was measured: CUDA finds no")
 
 
-def test_the_command_line(gpu):
+def test_the_command_line(gpu, monkeypatch):
     """In a fresh process, which also checks the device on first use."""
+    monkeypatch.setattr(kinked, "_WORTH_A_START", np.inf)  # the same start as in that process
     # Python finds the same CuPy there as here: the real one, or the stand-in.
     path = [str(Path(gpu.xp.__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     settings = [f"--set={name}={value}" for name, value in EXAMPLE_VALUES.items()]
