@@ -23,7 +23,9 @@ from firmfit.models.engine.solution import Solution
 from firmfit.models.hennessy2007.equations import (
     Equations,
     Firms,
+    damped,
     interpolate_rows,
+    lotteries,
     running_max,
     unsettled,
 )
@@ -147,10 +149,8 @@ class Continuous(Equations):
             search_below = max(gap / 30, _TOLERANCE / 2) if searched else search_below
             result = of_policy - of_policy[:, :1]
             result[:, 0] = worth[:, 0] - of_policy[:, 0]
-            # Yields can overreact to values, so the stride shortens whenever it turns back.
             step = (result - guess) / size
-            turned = (step * previous).sum() < -0.3 * (previous * previous).sum()
-            stride, previous = stride / 2 if turned else min(1.2 * stride, 1.0), step
+            stride, previous = damped(stride, step, previous), step
             guess = guess + stride * step * size
         raise unsettled(gap)
 
@@ -176,13 +176,10 @@ class Continuous(Equations):
         States choose outlays at the positions `chosen`, which leave net worth later[z', outlay].
         What defaulted firms gain goes to lenders, and so comes back in cheaper loans.
         """
-        kernels, (shocks, points) = device.of(gain), gain.shape
-        xp, rows = kernels.xp, kernels.xp.arange(shocks)[:, None]
-        place = interpolate_rows(later, worth, [1.0 * xp.arange(points)] * shocks)
-        below = xp.minimum(place.astype(np.int32), points - 2)
+        kernels, points = device.of(gain), gain.shape[1]
+        xp = kernels.xp
         chance = kernels.put(self.shock.transition.T).take(xp.arange(gain.size) // points, axis=1)
-        upper, state = chance * (place - below), (below + points * rows).astype(np.int32)
-        moves = xp.concatenate([chance - upper, upper]), xp.concatenate([state, state + 1])
+        moves = lotteries(later, worth, chance)
         outlay, discount = Lottery.at(chosen, chosen, (1, points)), xp.full((1, 1), self.discount)
 
         def carry(flat: Array) -> Array:

@@ -137,6 +137,25 @@ class Equations:
         return rents, rents + k
 
 
+def lotteries(later: Array, worth: Array, chance: Array) -> tuple[Array, Array]:
+    """Split each chance[z', n] of net worth later[z', n] over the two points of `worth` around it.
+
+    Returns chances[outcome, n], and the flat states that they lead to.
+    """
+    xp, (shocks, points) = device.of(worth).xp, worth.shape
+    place = interpolate_rows(later, worth, [1.0 * xp.arange(points)] * shocks)
+    below = xp.minimum(place.astype(int), points - 2)
+    upper = chance * (place - below)
+    state = (below + points * xp.arange(shocks)[:, None]).astype(np.int32)
+    return xp.concatenate([chance - upper, upper]), xp.concatenate([state, state + 1])
+
+
+def damped(stride: float, step: Array, previous: Array) -> float:
+    """The share of `step` to take. Yields can overreact to values, so it halves on a reversal."""
+    reversal = (step * previous).sum() < -0.3 * (previous * previous).sum()
+    return stride / 2 if reversal else min(1.2 * stride, 1.0)
+
+
 def unsettled(gap: float) -> ModelError:
     return ModelError(
         f"Bond yields and equity values do not settle: they still move by {gap:.1e} of firm "

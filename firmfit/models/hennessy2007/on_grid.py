@@ -18,7 +18,9 @@ from firmfit.models.engine.solution import Edge
 from firmfit.models.hennessy2007.equations import (
     Equations,
     Firms,
+    damped,
     interpolate_rows,
+    lotteries,
     running_max,
     unsettled,
 )
@@ -143,10 +145,8 @@ class OnGrid(Equations):
                         "no default boundary",
                     )
                 return solved
-            # Yields can overreact to values, so the stride shortens whenever it turns back.
             step = (self._policy_value(solved, new, size) - value) / size
-            turned = (step * previous).sum() < -0.3 * (previous * previous).sum()
-            stride, previous = stride / 2 if turned else min(1.2 * stride, 1.0), step
+            stride, previous = damped(stride, step, previous), step
             value = running_max(value + stride * step * size)
         raise unsettled(gap)
 
@@ -167,12 +167,7 @@ class OnGrid(Equations):
         later = self.net_worth(k, b, interest, kernels.put(self.z[:, None]))
         chance = kernels.put(self.shock.transition.T).take(xp.arange(len(k)) // points, axis=1)
         chance = chance if through_default else chance * (later >= floor)
-        place = interpolate_rows(
-            xp.maximum(later, floor), solved.worth, [1.0 * xp.arange(points)] * shocks
-        )
-        below = xp.minimum(place.astype(int), points - 2)
-        upper, state = chance * (place - below), (below + points * rows).astype(np.int32)
-        return xp.concatenate([chance - upper, upper]), xp.concatenate([state, state + 1])
+        return lotteries(xp.maximum(later, floor), solved.worth, chance)
 
     def _whereabouts(self, rough: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
         """The mean and spread of net worth at each shock, after a century."""
