@@ -15,6 +15,7 @@ from firmfit.api.common import opened
 from firmfit.models import bond2009, catherine2022, hennessy2007, lei2023, yi2024
 from firmfit.models.engine import bellman, chain, device, frontier, kinked
 from firmfit.models.hennessy2007.continuous import Continuous
+from firmfit.models.hennessy2007.on_grid import OnGrid
 from firmfit.moments.model import _covariance
 from firmfit.studies import solving
 
@@ -81,6 +82,8 @@ def test_a_model_gives_what_it_gives_on_the_cpu(gpu, study, parameters):
     assert isinstance(firms.policy.value, gpu.xp.ndarray)
     np.testing.assert_allclose(firms.value, expected.value, rtol=1e-6, atol=1e-8)
     np.testing.assert_array_equal(firms.flat_states, expected.flat_states)
+    if parameters.get("grid") == "paper":
+        np.testing.assert_array_equal(firms.chain.successor, expected.chain.successor)
     np.testing.assert_allclose(firms.chain.mass, expected.chain.mass, atol=1e-9)
     np.testing.assert_array_equal(*(x.chain.simulate(200, 8, 1)[0] for x in (firms, expected)))
 
@@ -110,8 +113,9 @@ def test_results_repeat_to_the_last_bit(gpu):
         ("yi2024", COARSE_YI),
         ("bond2009", {"eta": 1.0}),
         ("hennessy2007", {}),
+        ("hennessy2007", {"grid": "paper"}),
     ],
-    ids=["kinked", "two assets", "frontier", "risky debt"],
+    ids=["kinked", "two assets", "frontier", "risky debt", "risky debt on the grid"],
 )
 def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, parameters):
     with device.using("cuda"):
@@ -132,19 +136,29 @@ def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, param
 
     watch(bellman, "iterate")
     watch(Continuous, "_round")
+    watch(OnGrid, "_iterate")
+    watch(chain, "_recurrent")
     watch(frontier, "_head_start")
     watch(chain.Chain, "_age")
     shocks = solved(study, "cuda", parameters).economy.firms.shocks
     solver = "_round" if study == "hennessy2007" else "iterate"
-    assert {name for name, *_ in loops} >= {solver, "_age"}
+    solvers = {"_iterate", "_recurrent"} if "grid" in parameters else {solver}
+    assert {name for name, *_ in loops} >= {*solvers, "_age"}
     for name, usage, arguments in loops:
         assert not usage.downloads
-        assert max(usage.uploads, default=0) <= max(shocks.size, 15) ** 2
+        if name != "_recurrent":  # which sends up one flag for each node, once
+            assert max(usage.uploads, default=0) <= max(shocks.shape) ** 2
         if name == "iterate":
             # A frontier problem comes with an array by shock and choice, and that has slopes.
             _, search, value, *_ = arguments
             growth = getattr(getattr(search, "grid", search), "growth", value)
             assert 0 < usage.largest <= max(8 * value.size, 2 * growth.size)
+        if name == "_iterate":
+            # Each state has two outcomes for each shock.
+            _, menu, _, _, value, _ = arguments
+            assert usage.launched >= {"expect_linear", "frontier_states", "gather"}
+            assert value.size > shocks.size**2
+            assert usage.largest <= max(2 * shocks.size * value.size, menu.order.size)
         if name == "_round":
             assert usage.launched >= {"expect_linear", "local_search", "gather"}
 

@@ -48,7 +48,7 @@ def targets(model):
 
 
 @pytest.mark.parametrize("sigma", [0.05, 0.5, 1.0, 2.0])
-def test_without_frictions_firms_pay_only_user_costs(sigma):
+def test_without_frictions_firms_pay_only_user_costs(sigma, monkeypatch):
     m = replace(SMALL, **FREE, sigma=sigma, grid="fine")
     shock, other, estate = m.axes(GRIDS["fine"])
     firms = m.economy().firms
@@ -73,6 +73,14 @@ def test_without_frictions_firms_pay_only_user_costs(sigma):
     chosen = np.interp(firms.choice[0][clear], np.arange(len(other.stock)), np.log(other.stock))
     assert abs(chosen - np.log(best)[:, None, None]).mean() < (0.002 if sigma >= 0.5 else 0.05)
 
+    # With choices on the same points, the closed form at the best point holds to rounding.
+    monkeypatch.setitem(GRIDS, "paper", GRIDS["fine"])
+    discrete = replace(m, grid="paper").economy().firms
+    on_grid = profit(expected_z[:, None, None], k, h).max(axis=(1, 2))
+    later = np.linalg.solve((1 + m.r) * np.eye(len(z)) - shock.transition, on_grid)
+    np.testing.assert_allclose(discrete.value[clear], (value + later[:, None, None])[clear], 1e-7)
+    np.testing.assert_allclose(on_grid, rents, 0.01)
+
 
 @settings(max_examples=10)
 @given(costly, st.sampled_from(["fast", "paper"]))
@@ -92,7 +100,7 @@ def test_firms_keep_the_budget_and_the_bellman_equation(m, grid):
     assert miss.max() < 1e-7 if grid == "paper" else firms.mean(miss) < 3e-4
 
 
-@pytest.mark.parametrize("grid", ["fast", "fine"])
+@pytest.mark.parametrize("grid", ["fast", "fine", "paper"])
 def test_an_idle_asset_loses_exactly_its_depreciation(grid):
     m = replace(SMALL, f_k=0.03, grid=grid)
     economy = m.economy()
@@ -102,6 +110,9 @@ def test_an_idle_asset_loses_exactly_its_depreciation(grid):
         assert economy.firms.mean((rate != 0) & (abs(rate) < 0.05)) < 0.01
         idle, later = rate == 0, economy.ahead(stock)
         np.testing.assert_allclose(later[idle], (1 - delta) * stock[idle], rtol=1e-12)
+        if grid == "paper":
+            assert abs(rate[rate != 0]).min() > 0.05
+            np.testing.assert_allclose(later, (1 - delta + rate) * stock, rtol=1e-12)
         # The lottery keeps the mean of log capital.
         np.testing.assert_allclose(
             np.exp(economy.ahead(np.log(stock))), (1 - delta + rate) * stock, 2e-4
