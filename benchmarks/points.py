@@ -39,11 +39,10 @@ POINTS = {
 }
 
 
-def moment_function(
-    study: str, variant: str | None, changes: dict[str, float], grid: str
-) -> tuple[MomentFunction, dict[str, float]]:
-    """A study's targets as a function of its estimated parameters, and those at this point."""
+def moment_function(study, variant, changes, grid, also=()):
+    """A study's targets, and the moments `also`, as a function of its estimated parameters, and
+    those at this point."""
     opened = open_study(EXAMPLE if study == "example" else study, variant)
-    targets = list(opened.targets) or list(opened.model_moments)
+    targets = [*(opened.targets or opened.model_moments), *also]
     point = {name: {**opened.values, **changes}[name] for name in opened.bounds}
     return MomentFunction.of(replace(opened, grid=grid), targets), point

@@ -1,6 +1,7 @@
 """Estimate each paper's model from its wide bounds, on moments that the model itself made.
 
     python benchmarks/recovery.py [STUDY]... [--random N] [--grid fast] [--against 293e29d]
+                                  [--only POSITION] [--also MOMENT]
 
 The true parameters are the published ones or, with --random, points drawn evenly within the bounds
 at which the model has a usable solution and firms issue equity.
@@ -40,15 +41,14 @@ def truths(study, count, grid):
     return found
 
 
-def recover(study, changes, made_on, grid):
-    function, truth = moment_function(study, None, changes, made_on)
+def recover(study, changes, made_on, grid, also=()):
+    function, truth = moment_function(study, None, changes, made_on, also)
     made = dict(zip(function.names, function(truth), strict=True))
     # A moment near zero would make relative gaps meaningless.
     weights = {name: 1 / max(abs(value), 0.05) ** 2 for name, value in made.items()}
     start = time.perf_counter()
-    fit = firmfit.estimate(
-        {"base": study, "published": made}, published=True, weights=weights, grid=grid
-    )
+    options = {"targets": list(made), "weights": weights, "grid": grid}
+    fit = firmfit.estimate({"base": study, "published": made}, published=True, **options)
     return {
         "seconds": time.perf_counter() - start,
         "evaluations": fit.evaluations,
@@ -72,6 +72,8 @@ def main():
     papers = ["catherine2022", "lei2023", "bond2009", "hennessy2007", "yi2024"]
     parser.add_argument("studies", nargs="*", default=papers, metavar="STUDY")
     parser.add_argument("--random", type=int, default=0, metavar="N")
+    parser.add_argument("--only", type=int, help="One of the random points, counted from 1.")
+    parser.add_argument("--also", action="append", default=[], help="A further target.")
     parser.add_argument("--grid")
     parser.add_argument("--against", metavar="COMMIT")
     parser.add_argument("--inside", help=argparse.SUPPRESS)
@@ -81,16 +83,15 @@ def main():
         return
     with checkout(given.against) as other:
         for study in given.studies:
-            for truth in truths(study, given.random, given.grid or "fine"):
+            points = truths(study, given.random, given.grid or "fine")
+            for truth in [points[given.only - 1]] if given.only else points:
                 print(study, ", ".join(f"{name} = {x:.3g}" for name, x in truth.items()))
                 runs = {"this": (ROOT, given.grid or "fine", given.grid)}
                 if other:
                     runs[given.against] = (other, "fast", None)
                 for label, (folder, *grids) in runs.items():
-                    show(
-                        label,
-                        run_in(folder, __file__, "--inside", json.dumps([study, truth, *grids])),
-                    )
+                    job = json.dumps([study, truth, *grids, given.also])
+                    show(label, run_in(folder, __file__, "--inside", job))
 
 
 if __name__ == "__main__":

@@ -56,9 +56,9 @@ def infer(
         for j, column in enumerate(columns):
             if column and identified[j]:
                 errors_by_step[space.names[j]] = _errors_by_step(j, column, G, objective, errors)
-    else:  # a parameter is weak if its whole range moves the fit by under 0.5% of the moments
-        effect = np.linalg.norm(inference.partial_effects(G, R), axis=0) * space.derivatives(point)
-        is_weak = list(effect < 0.005 * np.linalg.norm(R @ objective.data))
+    else:  # a parameter is weak if errors of 1% in the targets would move it by half its size
+        effect = np.linalg.norm(inference.partial_effects(G, R), axis=0) * space.sizes(point)
+        is_weak = list(effect / 2 < np.sqrt(objective.unit))
 
     parameters, values = {}, space.vector(point)
     for j, (name, interval) in enumerate(zip(space.names, intervals, strict=True)):

@@ -211,6 +211,11 @@ class Fit(Result):
         note = ""
         if test := self.j_test:
             note = f"J = {test.statistic:,.2f}, degrees of freedom: {test.df}, {test.p_text}."
+        elif len(self.moments) == len(self.parameters):
+            note = (
+                "With as many targets as parameters, an exact fit tests nothing, and quite other "
+                "values may fit exactly too. Check the moments that were not targeted."
+            )
         return Table.from_columns("Targeted moments", columns, note)
 
     def search_table(self) -> Table:

@@ -1,7 +1,7 @@
 """The default local search: Levenberg-Marquardt, with Broyden's update of the Jacobian."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,16 +12,21 @@ SAME_POINT = 0.02  # all distances here are shares of the parameters' ranges
 _FIRST_RADIUS = 0.25
 _WIDE_STEP = 0.04  # of a finite difference that is to span jumps or ripples
 _SMALLEST_STEP = 1e-7
+_ROUNDS_AT_EDGE = 2  # of finite differences, in a row, that meet points without a solution
 
 
 @dataclass(frozen=True)
 class LocalResult:
-    """Where a local search ended. `jacobian` is that of the residuals, if the method has one."""
+    """Where a local search ended. `jacobian` is that of the residuals, if the method has one.
+
+    is_paused: whether it stopped for now, as `LocalSettings.may_pause` allows.
+    """
 
     point: np.ndarray
     value: float  # of the objective
     converged: bool
     jacobian: np.ndarray | None = None
+    is_paused: bool = False
 
     def has_reached(self, known: Sequence["LocalResult"], space: Space) -> bool:
         """Whether it is at one of the `known` points, and fits no better."""
@@ -38,6 +43,7 @@ class LocalSettings:
     goal: an objective that is low enough to stop at.
     known: optima at which to stop, since a search that gets there would only retrace steps.
     fixed: a parameter that keeps its value. jacobian: one from a nearby point, to begin with.
+    may_pause: whether to stop at the edge of a region with no solution, along which steps are tiny.
     """
 
     step: float
@@ -47,6 +53,7 @@ class LocalSettings:
     known: tuple[LocalResult, ...] = ()
     fixed: int | None = None
     jacobian: np.ndarray | None = None
+    may_pause: bool = False
 
     def negligible(self, value: float, objective: Objective) -> float:
         """A fall in the objective that is not worth a step. Near an exact fit, every fall is.
@@ -72,6 +79,8 @@ def gauss_newton(objective: Objective, start: np.ndarray, settings: LocalSetting
         is_fresh = search.jacobian is None
         if is_fresh and not search.is_done():
             search.differentiate(step, central=stalls > 0)
+            if settings.may_pause and search.rounds_at_edge == _ROUNDS_AT_EDGE:
+                return replace(search.result(converged=False), is_paused=True)
         expected_fall = search.take_steps()
         if search.is_done():
             return search.result()
@@ -98,7 +107,7 @@ class _Descent:
         self.objective, self.settings, self.evaluations = objective, settings, 0
         self.point, self.residual = start, self._evaluate([start])[0]
         self.jacobian = self.last_jacobian = settings.jacobian
-        self.radius = _FIRST_RADIUS
+        self.radius, self.rounds_at_edge = _FIRST_RADIUS, 0
         self.free = np.arange(len(start)) != settings.fixed
 
     @property
@@ -125,13 +134,14 @@ class _Descent:
         size, ranges = len(self.point), self.objective.model.space.local_ranges(self.point)
         self.jacobian = jacobian = np.zeros((len(self.residual), size))
         axes, best = np.flatnonzero(self.free).tolist(), (self.point, self.residual)
-        wide = max(2 * step, _WIDE_STEP / 2)
+        wide, is_at_edge = max(2 * step, _WIDE_STEP / 2), False
         for steps in ([step, -step] if central else [step], [-step], [wide, -wide], [0.2, -0.2]):
             moves = [
                 (axis, self._allowed_step(axis, h * ranges[axis])) for axis in axes for h in steps
             ]
             points = [self.point + h * np.eye(size)[axis] for axis, h in moves]
             rows = self._evaluate(points)
+            is_at_edge |= bool(np.isnan(rows).any())
             for axis in axes:
                 solved = [
                     (h, row - self.residual)
@@ -146,6 +156,7 @@ class _Descent:
             if not axes:
                 break
         self.point, self.residual = best
+        self.rounds_at_edge = self.rounds_at_edge + 1 if is_at_edge else 0
 
     def _allowed_step(self, axis: int, step: float) -> float:
         point = self.point + step * np.eye(len(self.point))[axis]

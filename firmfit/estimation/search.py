@@ -77,6 +77,16 @@ class SearchResult:
     surrogate_r_squared: list[float] = field(default_factory=list)  # by moment
 
 
+@dataclass(frozen=True)
+class _Start:
+    """paused_at: the objective at which this restart has paused, if it has."""
+
+    number: int
+    point: np.ndarray
+    is_independent: bool = True
+    paused_at: float | None = None
+
+
 def search(
     objective: Objective, coarse: Evaluations | None, settings: Search, seed: int
 ) -> SearchResult:
@@ -94,17 +104,19 @@ def search(
         r_squared, starts = starts_by_surrogate(explored, points, starts)
     rough = settings.rough(explored)
 
-    def restart(known: tuple[LocalResult, ...], number: int) -> tuple[LocalResult, bool]:
+    def restart(known: tuple[LocalResult, ...], start: _Start) -> tuple[LocalResult, bool]:
         """Its end, and whether its start was independent of the other restarts."""
-        start, is_independent, explored = starts[number], True, optima.explored
-        if settings.method == "annealing":
-            start = anneal(explored, start, 2 * rough.max_evaluations, [seed, number])
-        elif settings.method == "tiktak" and known:
-            weight = min(np.sqrt(number / settings.restarts), 0.9)
-            blended = start + weight * (known[0].point - start)
+        point, is_independent, explored = start.point, start.is_independent, optima.explored
+        is_new = start.paused_at is None
+        if is_new and settings.method == "annealing":
+            point = anneal(explored, point, 2 * rough.max_evaluations, [seed, start.number])
+        elif is_new and settings.method == "tiktak" and known:
+            weight = min(np.sqrt(start.number / settings.restarts), 0.9)
+            blended = point + weight * (known[0].point - point)
             if np.isfinite(explored.value(blended)):
-                start, is_independent = blended, False
-        return local_search(explored, start, replace(rough, known=known)), is_independent
+                point, is_independent = blended, False
+        end = local_search(explored, point, replace(rough, known=known, may_pause=is_new))
+        return end, is_independent
 
     def refine(start: LocalResult, known: tuple[LocalResult, ...]) -> LocalResult:
         progress.stage("Refining an optimum")
@@ -112,24 +124,32 @@ def search(
         return local_search(objective, start.point, closer)
 
     optima = Optima(objective, coarse, refine)
-    for first in range(0, len(starts), settings.batch):
-        progress.stage(f"Local search {first + 1} of at most {len(starts)}")
-        batch = range(first, min(first + settings.batch, len(starts)))
-        for end, is_independent in explored.model.side_by_side(
-            partial(restart, optima.known()), batch
-        ):
-            optima.add(end, is_independent)
-        if optima.has_exact_fit and len(optima.by_restart) >= AGREEING_TO_STOP:
-            break
-        # A fit that the data reject is the one most likely to be a local optimum.
-        if optima.agreeing() >= AGREEING_TO_STOP and optima.known()[0].value <= optima.good_fit:
-            break
+    waiting = [_Start(number, point) for number, point in enumerate(starts)]
+    while waiting and not _has_found_enough(optima, waiting):
+        batch, waiting = waiting[: settings.batch], waiting[settings.batch :]
+        progress.stage(f"Local search {batch[0].number + 1} of at most {len(starts)}")
+        ends = explored.model.side_by_side(partial(restart, optima.known()), batch)
+        for start, (end, is_independent) in zip(batch, ends, strict=True):
+            if end.is_paused:  # it goes on after the others, which may reach its goal far sooner
+                waiting.append(_Start(start.number, end.point, is_independent, end.value))
+            else:
+                optima.add(end, is_independent)
     if not optima.distinct():
         raise NoSolution(
             "The model has no usable solution where the restarts ended. "
             + objective.model.example_of_commonest_failure()
         )
     return SearchResult(optima, starts, r_squared)
+
+
+def _has_found_enough(optima: Optima, waiting: list[_Start]) -> bool:
+    if optima.has_exact_fit and len(optima.by_restart) >= AGREEING_TO_STOP:
+        return True
+    if optima.agreeing() < AGREEING_TO_STOP:
+        return False
+    # A fit that the data reject is the one most likely to be a local optimum.
+    paused = [start.paused_at for start in waiting if start.paused_at is not None]
+    return optima.known()[0].value <= min([optima.good_fit, *paused])
 
 
 def without_search(objective: Objective, start: np.ndarray) -> SearchResult:

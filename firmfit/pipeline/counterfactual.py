@@ -8,6 +8,7 @@ import numpy as np
 
 from firmfit.errors import InputError, ModelError
 from firmfit.estimation.fit import as_array
+from firmfit.estimation.inference import MomentErrors
 from firmfit.estimation.intervals import STOCK_WRIGHT
 from firmfit.estimation.jacobian import jacobian
 from firmfit.estimation.objective import Evaluations, Objective
@@ -171,8 +172,10 @@ def _standard_errors(
         return {}, ["There are no intervals: the model has no solution near the estimate."]
     H = np.column_stack([column.derivative for column in columns if column])
     if estimate.worst_case:
-        moment_errors = [moment.se for moment in estimate.moments.values()]
-        se = np.abs(H @ as_array(estimate.sensitivity)) @ np.array(moment_errors)
+        targets = MomentFunction.of(study, list(estimate.moments), runtime.device)
+        printed = np.array([moment.se for moment in estimate.moments.values()])
+        errors = MomentErrors(targets.simulation_covariance(estimate.values), printed)
+        se = errors.of(H @ as_array(estimate.sensitivity))
     else:
         rows = {**estimate.covariance, **estimate.first_step_covariance}
         V = np.array([[rows[a].get(b, rows[b].get(a)) for b in bounds] for a in bounds])

@@ -25,7 +25,7 @@ class FirstStep:
     parameters: dict[str, dict[str, float]]
     joint: np.ndarray
     warnings: list[str] = field(default_factory=list)
-    _H: np.ndarray | None = None  # from the last call of `covariance`, which is at the estimate
+    _jacobians: dict[tuple[float, ...], np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, study: Study, data: DataMoments | None, function: MomentFunction) -> "FirstStep":
@@ -45,22 +45,28 @@ class FirstStep:
         With H = ∂m/∂γ, theirs is Σ + H V_γ H′ − H C − C′ H′, where C is the covariance of γ̂ with
         m̂ (Newey and McFadden 1994, section 6).
         """
-        count = len(self.function.names)
-        self._H = H = np.zeros((count, len(self.parameters)))
-        for column, name in enumerate(self.parameters):
-            H[:, column] = self._derivative(free, name)
+        count, H = len(self.function.names), self._jacobian(free)
         V, C = self.joint[count:, count:], self.joint[count:, :count]
         return np.asarray(H @ V @ H.T - H @ C - C.T @ H.T)
 
     def covariance_with(self, fit: Fit) -> Matrix:
         """The covariance of γ̂ with θ̂, which is (C − V_γ H′) Λ′, and with itself."""
-        if self._H is None:
+        if not self.parameters:
             return {}
         count = len(self.function.names)
         V, C = self.joint[count:, count:], self.joint[count:, :count]
-        with_estimates = (C - V @ self._H.T) @ as_array(fit.sensitivity).T
+        with_estimates = (C - V @ self._jacobian(fit.values).T) @ as_array(fit.sensitivity).T
         names = [*fit.parameters, *self.parameters]
         return as_matrix(self.parameters, names, np.hstack([with_estimates, V]))
+
+    def _jacobian(self, free: Values) -> np.ndarray:
+        """H, which is kept since each column takes two solves."""
+        key = tuple(free.values())
+        if key not in self._jacobians:
+            self._jacobians[key] = H = np.zeros((len(self.function.names), len(self.parameters)))
+            for column, name in enumerate(self.parameters):
+                H[:, column] = self._derivative(free, name)
+        return self._jacobians[key]
 
     def _derivative(self, free: Values, name: str) -> np.ndarray | float:
         """A central difference. A step of one standard error also spans a grid's small jumps."""

@@ -179,7 +179,8 @@ def fit(estimate: Estimate) -> Chart:
         canvas.set_size_inches(_WIDTH, 0.55 + 1.05 * rows)
         for number, (name, moment) in enumerate(estimate.moments.items(), start=1):
             axes = canvas.add_subplot(rows, columns, number)
-            half = 0.1 * abs(moment.data) if moment.se is None else 1.96 * moment.se
+            se = moment.se
+            half = 0.1 * abs(moment.data) if se is None else estimate.critical_value * se
             data = axes.errorbar(moment.data, 1, xerr=half, fmt="o", color=_BLUE, capsize=3, ms=4)
             [model] = axes.plot(moment.model, 0, "D", color=_RED, ms=4.5)
             axes.set(title=_wrapped(name, 104 // columns), ylim=(-0.7, 1.7), yticks=[])

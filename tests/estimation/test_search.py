@@ -194,3 +194,26 @@ def test_a_constraint_that_does_not_bind_changes_nothing():
 def test_mistakes_in_constraints_get_a_message(constraints, message):
     with pytest.raises(InputError, match=message):
         fit(constraints=constraints)
+
+
+def test_a_restart_at_the_edge_of_the_solutions_waits_and_still_ends_at_its_optimum():
+    """Beyond a + b = 1 there is no solution, and the best fit lies there."""
+
+    def bounded(a, b):
+        if a + b > 1:
+            raise ModelError("Value is infinite.", "infinite")
+        return [a, b, 0.0]
+
+    result = fit(bounded, [0.7, 0.7, 0.0], {"a": (0, 1), "b": (0, 1)}, 1e-4 * np.eye(3))
+    assert result.values == pytest.approx({"a": 0.5, "b": 0.5}, abs=0.03)
+    assert len(result.restarts) == 8
+    assert "right beside the estimate" in "".join(result.warnings)
+
+
+def test_without_errors_a_parameter_is_weak_whatever_its_bounds():
+    """An error of 1% in the second target moves b by 1, and one in the first moves a by 0.005."""
+    for high in (2, 15):
+        bounds = {"a": (0, 1), "b": (0, high)}
+        result = fit(lambda a, b: [a, 1 + b / 100], [0.5, 1.01], bounds, None, weights="relative")
+        assert result.parameters["a"].status == ""
+        assert result.parameters["b"].status == "weakly identified"

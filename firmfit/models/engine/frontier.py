@@ -242,7 +242,7 @@ def _policy_iteration_start(shocks: Shocks, search: FrontierSearch, tolerance: f
     xp = device.current().xp
     value = xp.zeros_like(search.resources)
     # A group is a set of shocks that differ only in their i.i.d. parts.
-    persistent = [np.ptp(shock.transition, axis=0).any() for shock in shocks.components]
+    persistent = [not shock.is_iid for shock in shocks.components]
     transitions, iid_weights = [], []
     for shock, is_persistent in zip(shocks.components, persistent, strict=True):
         transitions.append(shock.transition if is_persistent else np.eye(1))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from firmfit.models.engine import device
 from firmfit.models.engine.device import Array
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
+_hermite_nodes = cache(np.polynomial.hermite_e.hermegauss)
+_MERGED_POINTS = 16  # up to which one product over several shocks is faster than one for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,18 @@ class Shock:
         if not (np.all(self.transition >= 0) and np.all(abs(row_sums - 1) <= 1e-10)):
             raise ModelError("Each row of a shock's transition must be probabilities summing to 1.")
 
+    @property
+    def is_iid(self) -> bool:
+        return bool((self.transition == self.transition[0]).all())
+
     @cached_property
     def stationary(self) -> np.ndarray:
         """The stationary distribution p = p @ transition.
 
         The elimination of Grassmann, Taksar and Heyman (1985) stays accurate near a unit root.
         """
+        if self.is_iid:
+            return self.transition[0] / self.transition[0].sum()
         flow = self.transition.copy()
         for last in range(len(flow) - 1, 0, -1):
             leaving = flow[last, :last].sum()
@@ -133,7 +141,7 @@ def gauss_hermite(rho: float, sigma: float, points: int) -> Shock:
     points: the number of nodes.
     """
     _check_ar1(rho, sigma, points)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(points)
+    nodes, weights = _hermite_nodes(points)
     log_density = np.log(weights) + rho * nodes[:, None] * nodes
     transition = np.exp(log_density - log_density.max(axis=1, keepdims=True))
     return Shock(sigma * nodes, transition / transition.sum(axis=1, keepdims=True))
@@ -148,6 +156,16 @@ def _check_ar1(rho: float, sigma: float, points: int) -> None:
         )
 
 
+def _merged(transitions: list[np.ndarray]) -> list[np.ndarray]:
+    """Factors with the same Kronecker product, where small neighbours have become one."""
+    factors = transitions[:1]
+    for matrix in transitions[1:]:
+        if len(factors[-1]) * len(matrix) <= _MERGED_POINTS:
+            matrix = np.kron(factors.pop(), matrix)
+        factors.append(matrix)
+    return factors
+
+
 class Shocks:
     """Independent shocks as one flat index, the last one running fastest."""
 
@@ -157,9 +175,10 @@ class Shocks:
             raise ModelError("`shocks` must be a Shock, such as tauchen(...), or a list of them.")
         self.shape = tuple(len(shock.values) for shock in self.components)
         self.size = math.prod(self.shape)
+        self._factors = _merged([shock.transition for shock in self.components])
         self._matrices: dict[tuple[bool, str, str], list[Array]] = {}
 
-    @property
+    @cached_property
     def stationary(self) -> np.ndarray:
         return reduce(np.kron, (shock.stationary for shock in self.components))
 
@@ -173,9 +192,7 @@ class Shocks:
 
     def reaches(self, marked: Array) -> Array:
         """Whether a marked[shock, node] state has any probability next year, however small."""
-        possible = [
-            device.of(marked).put((s.transition > 0).astype(np.float32)) for s in self.components
-        ]
+        possible = [device.of(marked).put((m > 0).astype(np.float32)) for m in self._factors]
         return self._apply(possible, marked.astype(np.float32), out=None, scratch=None) > 0
 
     def _transitions(self, like: Array, transposed: bool) -> list[Array]:
@@ -185,7 +202,7 @@ class Shocks:
         if key not in self._matrices:
             # Probabilities too small to matter would underflow, which makes arithmetic very slow.
             floor = np.finfo(like.dtype).eps ** 2
-            matrices = [np.where(s.transition < floor, 0, s.transition) for s in self.components]
+            matrices = [np.where(matrix < floor, 0, matrix) for matrix in self._factors]
             self._matrices[key] = [
                 kernels.put(np.ascontiguousarray(m.T if transposed else m, dtype=like.dtype))
                 for m in matrices
@@ -196,11 +213,12 @@ class Shocks:
         """Multiply by the Kronecker product of `matrices`, one shock's axis at a time."""
         kernels = device.of(values)
         out = kernels.xp.empty_like(values) if out is None else out
-        if scratch is None and len(self.components) > 1:
+        if scratch is None and len(matrices) > 1:
             scratch = kernels.xp.empty_like(values)
+        blocks = 1
         for axis, matrix in enumerate(matrices):
-            target = out if (len(self.components) - axis) % 2 else scratch
-            shape = math.prod(self.shape[:axis]), self.shape[axis], -1
+            target = out if (len(matrices) - axis) % 2 else scratch
+            shape, blocks = (blocks, len(matrix), -1), blocks * len(matrix)
             kernels.apply_matrix(matrix, values.reshape(shape), target.reshape(shape))
             values = target
         return out
