@@ -12,6 +12,7 @@ SAME_POINT = 0.02  # all distances here are shares of the parameters' ranges
 _FIRST_RADIUS = 0.25
 _WIDE_STEP = 0.04  # of a finite difference that is to span jumps or ripples
 _SMALLEST_STEP = 1e-7
+_SLOW, _SLOW_ROUNDS = 0.1, 3  # a fall in the objective, in its unit, and the rounds in a row
 _ROUNDS_AT_EDGE = 2  # of finite differences, in a row, that meet points without a solution
 
 
@@ -73,7 +74,7 @@ def gauss_newton(objective: Objective, start: np.ndarray, settings: LocalSetting
     last, as in implicit filtering (Kelley 2011).
     """
     search = _Descent(objective, start, settings)
-    step, stalls, value_at_stall = settings.step, 0, np.inf
+    step, stalls, value_at_stall, slow_rounds = settings.step, 0, np.inf, 0
     while search.evaluations < settings.max_evaluations:
         before = search.result()
         is_fresh = search.jacobian is None
@@ -83,6 +84,11 @@ def gauss_newton(objective: Objective, start: np.ndarray, settings: LocalSetting
                 return replace(search.result(converged=False), is_paused=True)
         expected_fall = search.take_steps()
         if search.is_done():
+            return search.result()
+        # Among ripples, a search can creep along a flat valley for hundreds of evaluations.
+        is_slow = before.value - search.value < min(_SLOW * objective.unit, before.value / 2)
+        slow_rounds = slow_rounds + 1 if is_slow and is_fresh else 0
+        if slow_rounds >= _SLOW_ROUNDS and value_at_stall < np.inf:
             return search.result()
         negligible = settings.negligible(search.value, objective)
         moved = objective.model.space.distance(before.point, search.point)

@@ -14,20 +14,24 @@ NEGLIGIBLE = 0.1  # a difference in the objective, in its `unit`: a third of a s
 _NEARBY = 0.15  # of each parameter's range
 
 
-@dataclass
+@dataclass(eq=False)
 class Basin:
-    """The restarts, by number, that lead to one optimum, and the `ends` at which they stopped."""
+    """The restarts, by number, that lead to one optimum, and the `ends` at which they stopped.
+
+    is_judged: whether it has been refined, or found not to be worth refining.
+    """
 
     best: LocalResult
-    is_refined: bool
-    ends: list[LocalResult]
+    is_refined: bool = False
+    is_judged: bool = False
+    ends: list[LocalResult] = field(default_factory=list)
     restarts: list[int] = field(default_factory=list)
 
 
 class Optima:
     """Restarts minimise `explored`, which is `objective` or the same on the `coarse` grid.
 
-    The coarse grid's moments are shifted to equal the main grid's at the best optimum so far.
+    The coarse grid's moments are shifted to equal the main grid's at the best refined optimum.
     refine: minimises `objective` from a restart's end, and stops at any optimum that it is given.
     """
 
@@ -42,22 +46,41 @@ class Optima:
     def add(self, end: LocalResult, is_independent: bool) -> None:
         basin = next((b for b in self._basins if self._leads_to(end, b)), None)
         if basin is None:
-            best, is_refined = end, self._may_be_best(end)
-            if is_refined:
-                best = self._refine(end, tuple(b.best for b in self._basins if b.is_refined))
-            basin = next(
-                (b for b in self._basins if self._distance(b.best, best) < SAME_POINT), None
-            )
-            if basin is None:
-                self._basins.append(basin := Basin(best, is_refined, []))
-            elif is_refined and (not basin.is_refined or best.value < basin.best.value):
-                basin.best, basin.is_refined = best, True
+            self._basins.append(basin := Basin(end))
         basin.ends.append(end)
         basin.restarts.append(len(self.by_restart))
         self.by_restart.append(end)
         self.is_independent.append(is_independent)
-        self._basins.sort(key=lambda b: (not b.is_refined, b.best.value))
+        # Refining a poor fit is slow, and is wasted if a later restart beats it. So it waits for
+        # a second restart to find it, or for the end of the search.
+        fits = end.value <= max(self.good_fit, self._objective.unit)
+        if fits or len(basin.ends) > 1 or self.explored.model is self._objective.model:
+            self._judge(basin)
+        self._sort()
+
+    def finish(self) -> None:
+        """Refine the optima that have waited, and may be the best."""
+        for basin in self.distinct():
+            self._judge(basin)
+
+    def _judge(self, basin: Basin) -> None:
+        if basin.is_judged:
+            return
+        basin.is_judged, others = True, [b for b in self._basins if b is not basin]
+        if self._may_be_best(basin.best):
+            known = tuple(b.best for b in others if b.is_refined)
+            basin.best, basin.is_refined = self._refine(basin.best, known), True
+        same = next((b for b in others if self._distance(b.best, basin.best) < SAME_POINT), None)
+        if same is not None:
+            self._basins.remove(basin)
+            same.ends, same.restarts = same.ends + basin.ends, same.restarts + basin.restarts
+            if basin.is_refined and (not same.is_refined or basin.best.value < same.best.value):
+                same.best, same.is_refined, same.is_judged = basin.best, True, True
+        self._sort()
         self._shift_coarse_grid()
+
+    def _sort(self) -> None:
+        self._basins.sort(key=lambda b: (not b.is_refined, b.best.value))
 
     def _leads_to(self, end: LocalResult, basin: Basin) -> bool:
         """Whether the restart ended at a known point, or just uphill of it, and fits no better."""
@@ -79,17 +102,20 @@ class Optima:
         return any(b.best.value <= NEGLIGIBLE * self._objective.unit for b in self._basins)
 
     def _may_be_best(self, end: LocalResult) -> bool:
-        if not (basins := self.distinct()):
-            return True
-        best = basins[0].best
-        if self.has_exact_fit or self.fit_alike(end, best):  # as along a ridge
+        refined = [basin for basin in self.distinct() if basin.is_refined]
+        if not refined:
+            return bool(np.isfinite(end.value))
+        best = refined[0].best
+        if best.value <= NEGLIGIBLE * self._objective.unit or self.fit_alike(
+            end, best
+        ):  # as along a ridge
             return False
         # Far from the shift's origin, the coarse grid may be off by as much again.
         doubt = self._grid_error if best.value > self.good_fit else 0.0
         return bool(np.sqrt(end.value) < np.sqrt(best.value) + doubt)
 
     def _shift_coarse_grid(self) -> None:
-        if basins := self.distinct():
+        if (basins := self.distinct()) and basins[0].is_refined:
             point = [basins[0].best.point]
             [shift] = self._objective.model(point) - self.explored.model(point)
             if not np.isnan(shift[0]):

@@ -134,6 +134,7 @@ def search(
                 waiting.append(_Start(start.number, end.point, is_independent, end.value))
             else:
                 optima.add(end, is_independent)
+    optima.finish()
     if not optima.distinct():
         raise NoSolution(
             "The model has no usable solution where the restarts ended. "

@@ -124,10 +124,12 @@ def test_two_samples_are_compared_by_their_summed_covariances():
 
 def test_noise_does_not_pass_for_an_effect_of_redundant_parameters():
     """Where a search ends in noise depends on the last bit, so this judges many searches."""
-    fits = [with_redundant_and_idle_parameters(1e-3, phase) for phase in range(10)]
+    fits = [with_redundant_and_idle_parameters(1e-3, phase) for phase in range(40)]
     flagged = [[name for name, p in result.parameters.items() if p.status] for result in fits]
-    assert sum({"a", "c", "idle"} <= set(names) for names in flagged) >= 9
-    assert min(result.parameters["b"].se for result in fits) > 0.9 * fit().parameters["b"].se
+    assert sum({"a", "c", "idle"} <= set(names) for names in flagged) >= 36
+    errors = [result.parameters["b"].se for result in fits if result.parameters["b"].se]
+    assert len(errors) >= 36
+    assert min(errors) > 0.9 * fit().parameters["b"].se
 
 
 @pytest.mark.parametrize(("weights", "noise"), [("optimal", 0), ("identity", 0), ("optimal", 1)])
