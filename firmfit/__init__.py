@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from firmfit import models, variables
     from firmfit.api.data import load, synthetic
     from firmfit.api.estimation import compare, counterfactual, estimate, moments, smm, solve
+    from firmfit.api.gallery import new
     from firmfit.api.montecarlo import montecarlo
     from firmfit.api.reports import demo, experiments, replicate
     from firmfit.api.wrds import pull
@@ -31,6 +32,7 @@ __all__ = [
     "models",
     "moments",
     "montecarlo",
+    "new",
     "pull",
     "replicate",
     "smm",
@@ -43,6 +45,7 @@ _FUNCTIONS = {
     "data": ("load", "synthetic"),
     "wrds": ("pull",),
     "estimation": ("moments", "solve", "estimate", "smm", "compare", "counterfactual"),
+    "gallery": ("new",),
     "montecarlo": ("montecarlo",),
     "reports": ("experiments", "replicate", "demo"),
 }

@@ -1,16 +1,8 @@
-"""Tables, figures, and the base class that prints a result in a terminal or a notebook."""
+"""Tables and figures, as plain data."""
 
-import io
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
 from typing import Any
-
-from rich import box
-from rich.console import Console, Group
-from rich.table import Table as RichTable
-from rich.text import Text
 
 Cell = str | int | float | None
 Values = Mapping[str, float]
@@ -107,64 +99,3 @@ def format_cell(cell: Cell) -> str:
     if isinstance(cell, int) or abs(cell) >= 1e4:
         return f"{cell:,.0f}"
     return f"{cell:#.4g}".rstrip(".") if cell else "0"
-
-
-class Result(ABC):
-    """What a command returns. Dataclass subclasses pass `repr=False` to keep this display."""
-
-    warnings: Sequence[str]
-
-    @abstractmethod
-    def heading(self) -> str: ...
-
-    @abstractmethod
-    def tables(self) -> list[Table]: ...
-
-    @abstractmethod
-    def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
-
-    def body(self) -> Group:
-        """Heading and tables for rich. Text objects keep users' brackets from becoming markup."""
-        parts: list[Text | RichTable] = [Text(self.heading(), style="bold")]
-        for table in self.tables():
-            grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-            for index, name in enumerate(table.columns):
-                words = [word for row in table.rows for word in format_cell(row[index]).split()]
-                grid.add_column(
-                    Text(name),
-                    justify="right" if table.is_numeric(index) else "left",
-                    overflow="fold",
-                    min_width=min(max(map(len, words), default=1), 32),
-                )
-            for row in table.rows:
-                grid.add_row(*(Text(format_cell(cell)) for cell in row))
-            parts += [Text(), Text(table.title, style="bold"), grid]
-            if table.note:
-                parts.append(Text(table.note))
-        return Group(*parts)
-
-    def __repr__(self) -> str:
-        text = io.StringIO()
-        console = Console(file=text, width=100, color_system=None, force_jupyter=False)
-        for warning in self.warnings:
-            console.print(Text(f"Warning: {warning}"))
-        console.print(self.body())
-        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
-
-    def _repr_html_(self) -> str:
-        parts = [f"<h3>{escape(self.heading())}</h3>"]
-        parts += [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings]
-        for table in self.tables():
-            head = "".join(f"<th>{escape(name)}</th>" for name in table.columns)
-            rows = "".join(
-                "<tr>" + "".join(f"<td>{escape(format_cell(cell))}</td>" for cell in row) + "</tr>"
-                for row in table.rows
-            )
-            parts.append(
-                f"<h4>{escape(table.title)}</h4>"
-                f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
-            )
-            if table.note:
-                parts.append(f"<p>{escape(table.note)}</p>")
-        return "\n".join(parts)

@@ -26,6 +26,7 @@ def open_study(
     *,
     seed: int = 0,
     search: Settings = None,
+    data: Any = None,
     **fields: Any,
 ) -> Study:
     """From a paper's name, a study file or a dictionary. A field given as None is left as is."""
@@ -42,6 +43,9 @@ def open_study(
         finish_on_fine=study.finish_on_fine and fields.get("grid") is None,
         **{name: value for name, value in fields.items() if value is not None},
     )
+    if hasattr(data, "collect_schema") or hasattr(data, "columns"):
+        columns = data.collect_schema() if hasattr(data, "collect_schema") else data.columns
+        study = study_file.on_simulated_panel(study, list(columns))
     return study.with_parameters(parameters or {})
 
 
@@ -50,9 +54,14 @@ def open_estimate(estimate: Any) -> Estimate:
 
 
 @contextmanager
-def data_folder(data: Any, study: Study) -> Iterator[Path]:
-    """`data` as a folder of clean tables. A frame is loaded into one that lasts for the block."""
-    if isinstance(data, str | Path):
+def data_folder(data: Any, study: Study, paths: object = ()) -> Iterator[Path]:
+    """`data` as a folder of clean tables. A frame is loaded into one that lasts for the block.
+
+    So is the study's own file, unless the caller names a folder, or `paths` to load.
+    """
+    if isinstance(data, str | Path) and str(data) == "data" and study.data.file and not paths:
+        data = study.data.file
+    elif isinstance(data, str | Path):
         yield Path(data)
         return
     keys = {"firm": "firm", "year": "year"} if study.data.source == "panel" else {}

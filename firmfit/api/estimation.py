@@ -58,9 +58,11 @@ def moments(
 ) -> DataMoments:
     """Build a study's sample, and compute its moments, their covariance and the weight matrix.
 
-    study: a built-in study's name, a study file, or a dictionary laid out like one.
+    study: a built-in study's name, a study file, or a dictionary laid out like one, whose "model"
+        may be a function or a class.
     paths, series: raw files, and price series by name, to load into `data` first.
-    data: the folder that `load` wrote to, or a frame; a panel's keys must then be firm and year.
+    data: the folder that `load` wrote to, or a pandas or polars frame. A panel's keys must then be
+        called firm and year.
     firm, year: the key columns in `paths`, if the study reads a panel.
     variant, options: of a built-in study, and of its sample.
     covariance: "bootstrap", with `draws` resamples of clusters drawn by `seed`, or "influence".
@@ -73,8 +75,8 @@ def moments(
     if stata and out is None:
         raise InputError("stata=True needs `out`, the folder for sample.dta.")
     fields: dict[str, Any] = {"targets": targets, "weights": weights, "cluster": cluster}
-    opened = open_study(study, variant, options, seed=seed, **fields)
-    with data_folder(data, opened) as folder:
+    opened = open_study(study, variant, options, seed=seed, data=data, **fields)
+    with data_folder(data, opened, paths) as folder:
         loads = [raw.load(folder) for raw in raw_files(opened, paths, series, firm, year)]
         sample = build_sample(opened, folder, allow_missing)
     result = data_moments(opened, sample, covariance, draws, allow_missing)
@@ -162,7 +164,7 @@ def estimate(
     if published and moments is not None:
         raise InputError("Give --published or --moments, not both.")
     fields = {"targets": targets, "weights": weights, "grid": grid, "cluster": cluster}
-    fields["constraints"] = constraints
+    fields |= {"constraints": constraints, "data": data}
     opened = open_study(study, variant, options, parameters, seed=seed, search=search, **fields)
     opened.require_model()
     observed = DataMoments.read(moments) if isinstance(moments, str | Path) else moments

@@ -62,7 +62,7 @@ def montecarlo(
     search = settings["search"] | ({} if restarts is None else {"restarts": restarts})
     fields = {"grid": settings["grid"], "cluster": settings["cluster"], "targets": [*fit.moments]}
     opened = open_study(
-        study, fit.variant or None, settings["options"], seed=settings["seed"], **fields
+        study, fit.variant or None, settings["options"], seed=settings["seed"], data=data, **fields
     )
     opened = replace(fit.applied_to(opened), search=opened.search.changed(search))
     if firms and years:

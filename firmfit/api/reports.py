@@ -119,7 +119,7 @@ def replicate(
             "--published uses no data. Leave it out, or the files, --stata and --cluster."
         )
     fields = {"targets": targets, "weights": weights, "grid": grid, "cluster": cluster}
-    fields["constraints"] = constraints
+    fields |= {"constraints": constraints, "data": data}
     opened = open_study(study, variant, options, parameters, seed=seed, search=search, **fields)
     if published and opened.model is None:
         raise InputError(f"{opened.name} has no model, so --published leaves nothing to report.")
@@ -133,7 +133,7 @@ def replicate(
 
     with (
         start_runtime(device, workers, scheduler, out, progress) as runtime,
-        data_folder("" if published else data, opened) as folder,
+        data_folder("" if published else data, opened, paths) as folder,
     ):
         raw = raw_files(opened, paths, series, firm, year)
         source = DataSource(folder, raw, covariance, draws, allow_missing, stata)

@@ -17,7 +17,7 @@ from firmfit.errors import InputError
 from firmfit.papers.catalog import PAPERS
 
 if TYPE_CHECKING:
-    from firmfit.tables import Result
+    from firmfit.results import Result
 
 Study = Annotated[
     str, Argument(metavar="STUDY", help=f"{', '.join(PAPERS)}, or a TOML study file.")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Context, Option, Typer
+from typer import Argument, Context, Option, Typer
 
 import firmfit
 from firmfit.cli import options as o
@@ -26,6 +26,24 @@ def demo(
 ) -> None:
     """Make a synthetic extract from known parameters, estimate them back, and report."""
     o.run(firmfit.demo, context, [out / "report.html"], progress=True)
+
+
+@app.command()
+def new(
+    context: Context,
+    name: Annotated[
+        str,
+        Argument(
+            help="investment, cooper_haltiwanger, riddick_whited, risky_debt, long_term_debt, "
+            "hopenhayn or policy_functions."
+        ),
+    ],
+    folder: Annotated[Path, Argument(help="Where to write it.")],
+    seed: Annotated[int, Option(metavar="N", help="For the synthetic panel.")] = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Write a study from the gallery: its study file, its model and a synthetic panel."""
+    o.run(firmfit.new, context)
 
 
 @app.command()

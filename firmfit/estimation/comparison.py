@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from firmfit.charts import Chart, Point, intervals
 from firmfit.errors import InputError
 from firmfit.estimation.fit import Fit
-from firmfit.estimation.inference import ChiSquare
+from firmfit.estimation.inference import Z_95, ChiSquare
 from firmfit.estimation.objective import matrix_sqrt
-from firmfit.tables import Result, Table
+from firmfit.results import Result
+from firmfit.tables import Table
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,14 @@ class Comparison(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def charts(self) -> dict[str, Chart]:
+        points = {}
+        for name, d in self.parameters.items():
+            gap = d.first - d.second
+            points[name] = Point(gap, (gap - Z_95 * d.se, gap + Z_95 * d.se), beside=0.0)
+        legend = "First less second, with its 95% interval", "No difference"
+        return {"differences": intervals(self.heading(), points, legend)} if points else {}
 
 
 def compare(first: Fit, second: Fit) -> Comparison:

@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from firmfit.charts import Chart, Point, intervals
 from firmfit.estimation.inference import Z_95, ChiSquare
 from firmfit.estimation.intervals import STOCK_WRIGHT
-from firmfit.tables import Cell, Result, Table
+from firmfit.results import Columns, Result, records
+from firmfit.tables import Cell, Table
 
 Matrix = dict[str, dict[str, float | None]]
 
@@ -170,6 +172,34 @@ class Fit(Result):
     def tables(self) -> list[Table]:
         tables = [self.parameter_table(), self.fit_table(), self.search_table()]
         return [table for table in (*tables, self.optima_table()) if table.rows]
+
+    def frames(self) -> dict[str, Columns]:
+        parameters: dict[str, dict[str, Cell]] = {}
+        for name, p in self.parameters.items():
+            low, high = p.interval or (None, None)
+            parameters[name] = {"estimate": p.value, "se": p.se, "low": low, "high": high}
+            parameters[name]["note"] = p.status
+        return {
+            "parameters": records("parameter", parameters),
+            "moments": records("moment", {name: asdict(m) for name, m in self.moments.items()}),
+            "covariance": records("parameter", self.covariance),
+            "jacobian": records("moment", self.jacobian),
+            "sensitivity": records("parameter", self.sensitivity),
+        }
+
+    def charts(self) -> dict[str, Chart]:
+        fit = {}
+        for name, m in self.moments.items():
+            half = 0.1 * abs(m.data) if m.se is None else self.critical_value * m.se
+            fit[name] = Point(m.data, (m.data - half, m.data + half), beside=m.model)
+        has_errors = any(m.se is not None for m in self.moments.values())
+        data = "Data, with its 95% interval" if has_errors else "Printed data, ± 10%"
+        estimates = {name: Point(p.value, p.interval) for name, p in self.parameters.items()}
+        estimate = "Estimate, with its 95% interval" if has_errors else "Estimate"
+        return {
+            "moments": intervals("The fit of each targeted moment", fit, (data, "Model")),
+            "parameters": intervals("The estimates", estimates, (estimate, "")),
+        }
 
     def parameter_table(self, beside: dict[str, dict[str, float]] | None = None) -> Table:
         """`beside` adds columns, such as the truth or a paper's estimates."""

@@ -126,12 +126,8 @@ class Evaluations:
                 same = new == old
             else:
                 same = len(new) == len(old) and np.allclose(new, old, rtol=1e-9, atol=1e-12)
-            if same:
-                journal.notes.append(f"Going on from {journal.count} journaled evaluations.")
-            else:
+            if not same:
                 journal.set_aside("The model no longer gives the moments in its journal")
-        for note in journal.notes:
-            self.progress.note(note)
 
 
 @dataclass(frozen=True)

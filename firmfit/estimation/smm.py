@@ -62,7 +62,12 @@ def estimate(
         for grid, (function, where) in others.items()
         if function is not None
     }
-    models.get("coarse", main).check_journal()
+    for model in models.values():
+        model.check_journal()
+    for note in record.notes if record else ():
+        progress.note(note)
+    if record and record.count:
+        progress.note(f"Going on from {record.count} journaled evaluations.")
 
     difference = truth.difference if truth else np.zeros(count)
     data = np.array(list(problem.data.values())) - difference

@@ -11,8 +11,9 @@ from psycopg import sql
 
 from firmfit.errors import InputError, unknown
 from firmfit.files import replacing
+from firmfit.results import Result
 from firmfit.schemas.compustat import STANDARD_FORMAT
-from firmfit.tables import Result, Table
+from firmfit.tables import Table
 
 HOST = "wrds-pgdata.wharton.upenn.edu"
 PORT = 9737

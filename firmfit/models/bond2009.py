@@ -13,10 +13,12 @@ import numpy as np
 
 from firmfit.errors import ModelError
 from firmfit.models import domains
+from firmfit.models.engine.ar1 import gauss_hermite, tauchen
+from firmfit.models.engine.edges import Edge
 from firmfit.models.engine.frontier import FrontierProblem, SolvedFrontier
 from firmfit.models.engine.payout import Payout
-from firmfit.models.engine.shocks import Shock, gauss_hermite, tauchen
-from firmfit.models.engine.solution import Economy, Edge
+from firmfit.models.engine.shocks import Shock
+from firmfit.models.engine.solution import Economy
 
 # Points for the persistent shock, each transitory shock, debt, and investment.
 GRIDS = {"fast": (25, 3, 10, 60), "paper": (25, 3, 18, 120), "fine": (51, 5, 20, 80)}

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from firmfit.models import domains
+from firmfit.models.engine.ar1 import coarse_tauchen, rouwenhorst, tauchen
 from firmfit.models.engine.firm_problem import FirmProblem
 from firmfit.models.engine.lags import lag
-from firmfit.models.engine.shocks import Shock, coarse_tauchen, rouwenhorst, tauchen
+from firmfit.models.engine.shocks import Shock
 from firmfit.models.engine.solution import Economy
 
 # Points for productivity, the price of real estate, capital and debt.
@@ -171,6 +172,7 @@ class Model:
             exit_rate=self.exit_rate,
             exit_value=k - (debt + interest),
             choices="grid" if self.grid == "paper" else "continuous",
+            limits=["highest debt"],
         )
         return problem, (profit, np.exp(log_p + u), k, debt)
 

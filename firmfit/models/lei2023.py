@@ -6,10 +6,11 @@ import numpy as np
 
 from firmfit.errors import ModelError
 from firmfit.models import domains
-from firmfit.models.engine.chain import Entry
+from firmfit.models.engine.ar1 import tauchen
+from firmfit.models.engine.entry_exit import Entry
 from firmfit.models.engine.firm_problem import FirmProblem
 from firmfit.models.engine.lags import lag
-from firmfit.models.engine.shocks import Shock, tauchen
+from firmfit.models.engine.shocks import Shock
 from firmfit.models.engine.solution import Economy, Solution
 from firmfit.models.equilibrium import clear_market
 
@@ -137,6 +138,7 @@ class Model:
             exit_rate=self.exit_rate,
             exit_value=net_worth,
             choices="grid" if self.grid == "paper" else "continuous",
+            limits=["highest debt"],
         )
         return problem, (z, k, debt)
 

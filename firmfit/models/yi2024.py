@@ -7,7 +7,8 @@ import numpy as np
 
 from firmfit.errors import ModelError
 from firmfit.models import domains
-from firmfit.models.engine.shocks import Shock, tauchen
+from firmfit.models.engine.ar1 import tauchen
+from firmfit.models.engine.shocks import Shock
 from firmfit.models.engine.solution import Economy, Solution
 from firmfit.models.engine.two_assets import TwoAssetProblem
 

@@ -51,7 +51,8 @@ def data_warnings(
 ) -> list[str]:
     """Every warning that an estimate takes from its data."""
     warnings = [*study.data_caveats, *data.warnings_for_estimates]
-    warnings += year_shock_warnings(data.measured, study.targets)
+    if not data.synthetic:
+        warnings += year_shock_warnings(data.measured, study.targets)
     if changed := [f"{n} = {x}" for n, x in data.options.items() if study.data.options.get(n) != x]:
         warnings.append(f"The moments were computed with other options: {', '.join(changed)}.")
     if study.data.first_step and not data.first_step:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from firmfit.charts import Chart, Point, intervals
 from firmfit.errors import InputError, ModelError
 from firmfit.estimation.fit import as_array
 from firmfit.estimation.inference import MomentErrors
@@ -17,11 +18,12 @@ from firmfit.files import json_numbers
 from firmfit.models.engine.solution import Economy
 from firmfit.pipeline.estimate_file import Estimate
 from firmfit.pipeline.runtime import Runtime
+from firmfit.results import Columns, Result
 from firmfit.studies.edges import edge_warnings
 from firmfit.studies.model import Outcome
 from firmfit.studies.moment_function import MomentFunction
 from firmfit.studies.study import Study, constraints_of
-from firmfit.tables import Cell, Result, Table, Values
+from firmfit.tables import Cell, Table, Values
 
 Key = tuple[str, str]  # "moments" or "aggregates", and a name
 
@@ -59,6 +61,22 @@ class Counterfactual(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def frames(self) -> dict[str, Columns]:
+        groups = {"aggregate": self.aggregates, "moment": self.moments}
+        rows = [(kind, name, e) for kind, effects in groups.items() for name, e in effects.items()]
+        columns: Columns = {"name": [row[1] for row in rows], "kind": [row[0] for row in rows]}
+        for field in ("baseline", "counterfactual", "change", "se"):
+            columns[field] = [getattr(effect, field) for *_, effect in rows]
+        for end, title in enumerate(("low", "high")):
+            columns[title] = [e.interval[end] if e.interval else None for *_, e in rows]
+        return {"effects": columns}
+
+    def charts(self) -> dict[str, Chart]:
+        effects = {f"{name} (aggregate)": effect for name, effect in self.aggregates.items()}
+        points = {n: Point(e.change, e.interval, 0.0) for n, e in (effects | self.moments).items()}
+        legend = "Change, with its 95% interval", "No change"
+        return {"effects": intervals(self.heading(), points, legend)}
 
 
 def _table(kind: str, effects: Mapping[str, Effect]) -> Table:

@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, cast
 
+from firmfit.charts import Chart, panels
 from firmfit.errors import InputError, ModelError, unknown
 from firmfit.files import json_numbers
 from firmfit.models.engine.solution import Economy
 from firmfit.pipeline.runtime import Runtime
 from firmfit.pipeline.solve import Solved, solve_study
+from firmfit.results import Result
 from firmfit.studies.edges import edge_shares, summarise_edges
 from firmfit.studies.moment_function import MomentFunction
 from firmfit.studies.study import Study
-from firmfit.tables import Exhibit, Figure, Result, Table, Values, exhibit_from
+from firmfit.tables import Exhibit, Figure, Table, Values, exhibit_from
 
 PrintedAndOurs = Mapping[str, tuple[float, float]]
 
@@ -115,6 +117,10 @@ class Experiments(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def charts(self) -> dict[str, Chart]:
+        exhibits = [exhibit for items in self.exhibits.values() for exhibit in items]
+        return {x.title: panels(x) for x in exhibits if isinstance(x, Figure)}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Experiments":

@@ -43,7 +43,9 @@ def data_moments(
     measured = measure(panel, definitions, method, parameters)
     targets = [name for name in study.targets if name in definitions]
     weights, warnings = _weight_matrix(study, measured, targets)
-    warnings += [*sample.warnings, *measured.warnings, *year_shock_warnings(measured, targets)]
+    warnings += [*sample.warnings, *measured.warnings]
+    if not sample.synthetic:
+        warnings += year_shock_warnings(measured, targets)
     return DataMoments(
         study=study.name,
         variant=study.variant,
@@ -105,8 +107,8 @@ def year_shock_warnings(measured: Measured, targets: Sequence[str]) -> list[str]
     factors = {name: measured.widening.get(name, 1.0) for name in targets}
     if wider := [f"{name} ({x:.1f} times)" for name, x in factors.items() if x >= _WIDER]:
         return [
-            f"Clustering by year too would widen the standard error of {', '.join(wider)}, so "
-            "firms share shocks within a year. Use --cluster firm,year."
+            f"Clustering by year too would widen the standard error of {', '.join(wider)}, as "
+            "when firms share shocks within a year. Use --cluster firm,year."
         ]
     return []
 

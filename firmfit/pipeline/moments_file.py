@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from firmfit.charts import Chart, Point, intervals
 from firmfit.errors import InputError
 from firmfit.etl.sample_builder import AttritionStep, Sample
 from firmfit.files import read_document, write_document
+from firmfit.results import Columns, Result, records
+from firmfit.stats.covariance import critical_value
 from firmfit.stats.data import Coverage, Measured
 from firmfit.stats.layout import Layout
 from firmfit.stats.patterns import Pattern, from_spells
@@ -20,7 +23,7 @@ from firmfit.stats.weights import (
     checked_values,
 )
 from firmfit.studies.study import label
-from firmfit.tables import Cell, Result, Table, Values
+from firmfit.tables import Cell, Table, Values
 
 VERSION = 2  # version 1 has no patterns, no layout, no clusters and no covariance of a first step
 
@@ -90,6 +93,25 @@ class DataMoments(Result):
         if self.notes:
             tables.append(Table("Notes", ("Note",), [(note,) for note in self.notes]))
         return tables
+
+    def frames(self) -> dict[str, Columns]:
+        names, errors = list(self.values), self.errors
+        moments = {
+            name: {"value": value, "se": errors[name], "rows": self.measured.coverage[name].rows}
+            for name, value in self.values.items()
+        }
+        covariance = dict(zip(names, self.covariance.tolist(), strict=True))
+        frames = {
+            "moments": records("moment", moments),
+            "covariance": {"moment": names} | covariance,
+        }
+        return frames | super().frames()
+
+    def charts(self) -> dict[str, Chart]:
+        points, z = {}, critical_value(self.method["clusters"])
+        for (name, value), se in zip(self.values.items(), self.errors.values(), strict=True):
+            points[name] = Point(value, (value - z * se, value + z * se), self.published.get(name))
+        return {"moments": intervals("Moments", points, ("Data, with its 95% interval", "Paper"))}
 
     def attrition_table(self) -> Table:
         dropped = [None, *(before.rows - after.rows for before, after in pairwise(self.attrition))]

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from firmfit.charts import Chart
 from firmfit.estimation.fit import Fit
 from firmfit.estimation.intervals import STOCK_WRIGHT
 from firmfit.files import write_document
 from firmfit.pipeline.estimate_file import Estimate
-from firmfit.tables import Cell, Result, Table, Values
+from firmfit.pipeline.montecarlo_chart import sampling_distributions
+from firmfit.results import Columns, Result, records
+from firmfit.tables import Cell, Table, Values
 
 VERSION = 1
 _MISSING = -1.0  # for a standard error or a p-value, since workers return finite numbers only
@@ -128,6 +131,14 @@ class MonteCarlo(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def frames(self) -> dict[str, Columns]:
+        summary = {name: asdict(p) for name, p in self.parameters.items()}
+        estimates = {name: row.pop("estimates") for name, row in summary.items()}
+        return {"parameters": records("parameter", summary), "estimates": estimates}
+
+    def charts(self) -> dict[str, Chart]:
+        return {"estimates": sampling_distributions(self.parameters)}
 
     def save(self, path: str | Path) -> None:
         write_document(Path(path), "montecarlo", VERSION, self.to_dict())

@@ -15,16 +15,18 @@ _BINS = 24
 _THIRDS = ("low", "middle", "high")
 
 
-def policy_figures(study: Study, device: str) -> list[Figure]:
-    """Policies against the first state, by thirds of the first shock, and their histograms."""
+def study_figures(study: Study, device: str) -> list[Figure]:
     economy = MomentFunction.of(study.fixed_at(), [], device).economy({})
-    if not isinstance(economy, Economy):
-        return []
     with using(device):
-        firms, mass, variables = economy.firms, economy.mass, _variables(study, economy)
-        shock, point = np.divmod(firms.flat_states, firms.states // firms.shocks.size)
+        return policy_figures(study, economy) if isinstance(economy, Economy) else []
+
+
+def policy_figures(study: Study, economy: Economy) -> list[Figure]:
+    """Policies against the first state, by thirds of the first shock, and their histograms."""
+    firms, mass, variables = economy.firms, economy.mass, _variables(study, economy)
+    shock, point = np.divmod(firms.flat_states, firms.states // firms.shocks.size)
     first_shock = np.unravel_index(shock, firms.shocks.shape)[0]
-    first_grid = np.unravel_index(point, firms.grid)[0]
+    first_grid = np.unravel_index(point, firms.grid or (1,))[0]
     probabilities = firms.shocks.components[0].stationary
     midpoints = probabilities.cumsum() - probabilities / 2
     third = np.minimum(3 * midpoints, 2).astype(int)[first_shock]
@@ -39,7 +41,7 @@ def policy_figures(study: Study, device: str) -> list[Figure]:
         state, position = "Point of the first grid", first_grid.astype(float)
     else:  # the model has no state but its shocks
         state, groups = "First shock", {"all firms": mass >= 0}
-        position = firms.shocks.components[0].values[first_shock]
+        position = next(iter(firms.shocks.values.values()))[shock]
     shown = dict(list(variables.items())[:_MOST_VARIABLES])
     if not shown or _central_range(position, mass) is None:
         return []

@@ -1,11 +1,13 @@
 """A whole replication: the stages in order, each skipped if an earlier run has finished it."""
 
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from firmfit.charts import Chart, panels
 from firmfit.etl.stata import write_stata
 from firmfit.files import sha256
 from firmfit.pipeline import audit
@@ -18,12 +20,13 @@ from firmfit.pipeline.grid_error import grid_error
 from firmfit.pipeline.load import RawFiles, load_if_changed
 from firmfit.pipeline.moments import build_sample, data_moments
 from firmfit.pipeline.moments_file import DataMoments
-from firmfit.pipeline.policy_figures import policy_figures
+from firmfit.pipeline.policy_figures import study_figures
 from firmfit.pipeline.profiles import profiles
 from firmfit.pipeline.runtime import Runtime
+from firmfit.results import Columns, Result
 from firmfit.studies.moment_function import MomentFunction
 from firmfit.studies.study import Study
-from firmfit.tables import Exhibit, Result, Table, exhibit_from
+from firmfit.tables import Exhibit, Figure, Table, exhibit_from
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,18 @@ class Replication(Result):
         if self.audit:
             tables.append(Table("Audit", ("Result",), [(audit.summary(self.audit),)]))
         return tables
+
+    def frames(self) -> dict[str, Columns]:
+        main = self.estimate or self.data
+        return main.frames() if main else super().frames()
+
+    def charts(self) -> dict[str, Chart]:
+        exhibits = [exhibit for items in self.exhibits.values() for exhibit in items]
+        figures = {x.title: panels(x) for x in exhibits if isinstance(x, Figure)}
+        main, experiments = (
+            x.charts() if x else {} for x in (self.estimate or self.data, self.experiments)
+        )
+        return main | figures | experiments
 
     def to_dict(self) -> dict[str, Any]:
         no_estimate: dict[str, Any] = {"study": self.study.name, "variant": self.study.variant}
@@ -206,7 +221,7 @@ def _diagnostics(
         inputs.append(weight_matrix)
         parts["profiles"] = lambda: (profiles(study, fit, weight_matrix, runtime), [])
     # "portrait" is this stage's released key, in `reused` and in `exhibits`.
-    parts["portrait"] = lambda: (policy_figures(study, runtime.device), [])
+    parts["portrait"] = lambda: (study_figures(study, runtime.device), [])
     is_corrected = bool(fit and fit.grid_correction)
     parts["grid"] = lambda: grid_error(study, data.errors if data else {}, is_corrected, runtime)
     exhibits, warnings = {}, []
@@ -265,4 +280,6 @@ def _as_stored(compute: Callable[[], tuple[Sequence[Any], list[str]]]) -> Stored
 def _identity(study: Study, runtime: Runtime) -> list[Any]:
     """What the stages after the estimate depend on."""
     function = MomentFunction.of(study.fixed_at(), device=runtime.device)
-    return [study.label, function.identity(), study.bounds, study.targets, study.printed.data]
+    # No hash covers all that a notebook's model reads, so its stages are never reused.
+    run = uuid.uuid4().hex if function.model.is_in_memory else None
+    return [run, study.label, function.identity(), study.bounds, study.targets, study.printed.data]

@@ -2,23 +2,34 @@
 
 import math
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from firmfit.charts import Chart, panels
 from firmfit.errors import InputError, ModelError
 from firmfit.estimation.space import Space
 from firmfit.files import json_numbers, write_document
 from firmfit.models.engine.device import using
 from firmfit.models.engine.solution import Economy
+from firmfit.pipeline import model_frames
+from firmfit.pipeline.policy_figures import policy_figures
+from firmfit.pipeline.statics import Statics, comparative_statics
+from firmfit.results import Columns, Result, records
+from firmfit.stats.model import model_variables
 from firmfit.studies.edges import edge_warnings
 from firmfit.studies.model import ADD_GRIDS
 from firmfit.studies.moment_function import MomentFunction, simulation_errors
 from firmfit.studies.study import Printed, Study, label
-from firmfit.tables import Cell, Result, Table
+from firmfit.tables import Cell, Table, Values
+
+if TYPE_CHECKING:
+    import polars as pl
 
 VERSION = 1
 _FIRM_YEARS = 1_000_000  # one solve can afford a larger simulation than a search's thousands
@@ -49,7 +60,71 @@ class Solved(Result):
     skipped: dict[str, str]
     printed: Printed
     warnings: list[str]
-    economy: Economy | None = field(default=None, compare=False)
+    economy: Economy | None = field(compare=False)
+    _source: Study = field(compare=False)
+    _device: str = field(compare=False)
+
+    def simulate(self, firms: int = 1000, years: int = 20, seed: int = 0) -> "pl.DataFrame":
+        """A panel of the model's firms, which `estimate` and `moments` take as their `data`.
+
+        Its columns are firm, year, each variable, and `synthetic`, which marks it as such.
+
+        firms, years: its size. Firms start in the stationary distribution. One that exits is
+            replaced by an entrant with a new number, so each year has as many.
+        seed: of the random draws.
+        """
+        return model_frames.simulated_panel(self._require_economy(), firms, years, seed)
+
+    def policies(self) -> "pl.DataFrame":
+        """Each variable without lags, by the shocks' values and the grids' points.
+
+        It covers the states that firms come back to, each with its `mass` in the stationary
+        distribution. Where a state's firms do different things, it has a row for each.
+        """
+        return model_frames.policies(self._require_economy())
+
+    def distribution(self) -> "pl.DataFrame":
+        """Every state of the grid, with the firm's `value` and the `mass` of firms there."""
+        return model_frames.distribution(self._require_economy())
+
+    def comparative_statics(self, **values: Sequence[float]) -> Statics:
+        """Solve again as each named parameter takes its `values`, as in gamma=[1, 2, 4].
+
+        One parameter moves at a time, and markets clear at each value.
+        """
+
+        def solve(changes: Values) -> tuple[Values, list[str]]:
+            solved = solve_study(self._source.fixed_at(changes), self._device, timed=False)
+            outcomes = dict(solved.moments)
+            for name, value in solved.aggregates.items():
+                if name != "market_residual":
+                    outcomes[f"{name}_aggregate" if name in outcomes else name] = value
+            return outcomes, solved.warnings
+
+        return comparative_statics(self._source, values, solve)
+
+    def _require_economy(self) -> Economy:
+        if self.economy is None:
+            raise InputError(
+                "The model returns moments, so it has no firms to show. End it with "
+                "`return firms.observe(...)`."
+            )
+        return self.economy
+
+    def frames(self) -> dict[str, Columns]:
+        moments = {
+            name: {"value": value, "simulation_se": self.noise.get(name, 0.0)}
+            for name, value in self.moments.items()
+        }
+        return {
+            "moments": records("moment", moments),
+            "aggregates": {"aggregate": [*self.aggregates], "value": [*self.aggregates.values()]},
+            "parameters": {"parameter": [*self.parameters], "value": [*self.parameters.values()]},
+        }
+
+    def charts(self) -> dict[str, Chart]:
+        figures = policy_figures(self._source, self._require_economy())
+        return dict(zip(("policies", "distribution"), map(panels, figures), strict=False))
 
     def heading(self) -> str:
         return (
@@ -138,7 +213,10 @@ def solve_study(study: Study, device: str = "cpu", timed: bool = True) -> Solved
     aggregates = {name: float(x) for name, x in economy.aggregates.items()} if economy else {}
     finite = {name: x for name, x in aggregates.items() if math.isfinite(x)}
     not_computed = [name for name in function.names if name not in moments.values]
-    skipped = dict.fromkeys(not_computed, "the model lacks its variables.") | moments.undefined
+    skipped = {
+        name: _why_skipped(study, name, economy) for name in not_computed
+    } | moments.undefined
+    warnings += [f"The target {n} is skipped: {skipped[n]}" for n in study.targets if n in skipped]
     skipped |= {name: "it is not finite." for name in aggregates if name not in finite}
     is_published = all(
         values[name] == study.printed.parameters.get(name, model.defaults[name])
@@ -164,7 +242,18 @@ def solve_study(study: Study, device: str = "cpu", timed: bool = True) -> Solved
         printed=study.printed if is_published else Printed(data=study.printed.data),
         warnings=[*study.caveats, *warnings, *edge_warnings(outcome)],
         economy=economy,
+        _source=study,
+        _device=device,
     )
+
+
+def _why_skipped(study: Study, name: str, economy: Economy | None) -> str:
+    for variable in model_variables(study.model_moments[name]):
+        if economy and variable not in economy.variables:
+            nearest = get_close_matches(variable, economy.variables, n=1)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            return f"the model has no variable {variable!r}.{hint}"
+    return "the model does not return it."
 
 
 def _parameter_values(study: Study) -> tuple[dict[str, float], list[str]]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from firmfit.pipeline.experiments import Experiments
 from firmfit.pipeline.montecarlo_file import MonteCarlo
 from firmfit.pipeline.replicate import Replication
-from firmfit.report import charts, outline
+from firmfit.report import outline
 from firmfit.report.glossary import glossary
 from firmfit.report.page import Page, Section, write_page
 from firmfit.report.provenance import Provenance
@@ -31,6 +31,6 @@ def write_experiments(study: Study, result: Experiments, out: Path) -> Path:
 
 def write_montecarlo(study: Study, result: MonteCarlo, out: Path) -> Path:
     estimates, design = result.tables()
-    sections = [Section("Monte Carlo", [estimates, charts.sampling_distributions(result), design])]
+    sections = [Section("Monte Carlo", [estimates, *result.charts().values(), design])]
     page = Page(study.title, result.heading(), result.synthetic, result.warnings, sections)
     return write_page(page, out / "montecarlo.html", out / "montecarlo")

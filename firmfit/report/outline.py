@@ -63,7 +63,7 @@ def _estimates(result: Replication) -> list[Item]:
         _method(estimate),
         estimate.parameter_table(beside),
         estimate.fit_table(),
-        charts.fit(estimate),
+        estimate.charts()["moments"],
     ]
     tables = [estimate.trimming_table(), estimate.untargeted_table()]
     tables += [fixed, estimate.first_step_table(), estimate.search_table()]

@@ -10,10 +10,10 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
+from firmfit.charts import Chart, panels
 from firmfit.errors import InputError
 from firmfit.files import read_document, replacing, write_document
 from firmfit.report import charts, latex
-from firmfit.report.charts import Chart
 from firmfit.report.spreadsheet import as_csv
 from firmfit.tables import Figure, Table, format_cell
 
@@ -83,7 +83,7 @@ class _Exhibits:
             return {"kind": "command", "text": item.text}
         if isinstance(item, Table):
             return self._table(item)
-        chart = charts.panels(item) if isinstance(item, Figure) else item
+        chart = panels(item) if isinstance(item, Figure) else item
         name, drawn = self._name("figures", chart.title, "pdf"), charts.render(chart, self.label)
         self.files[f"{name}.pdf"] = drawn.pdf
         if drawn.lacks_glyphs:

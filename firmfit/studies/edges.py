@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from firmfit.errors import ModelError
+from firmfit.models.engine.edges import Edge
 from firmfit.models.engine.solution import Economy
 from firmfit.studies.model import Outcome
 from firmfit.tables import Values
@@ -17,11 +19,29 @@ def edge_shares(outcome: Outcome) -> dict[str, float]:
 
 
 def edge_warnings(outcome: Outcome, threshold: float = WARNING_SHARE) -> list[str]:
-    return [
-        f"{share:.1%} of firms are at the grid's {edge}, which limits their choices. Widen it."
-        for edge, share in edge_shares(outcome).items()
-        if share > threshold
-    ]
+    return [_warning(*crowded) for crowded in _crowded_edges(outcome, threshold)]
+
+
+def check_edges(outcome: Outcome) -> None:
+    """Refuse a solution that the grid has shaped, unless the model may have meant that limit."""
+    for edge, share in _crowded_edges(outcome, UNUSABLE_SHARE):
+        if not edge.may_be_limit:
+            raise ModelError(_warning(edge, share), "firms pile up on a grid's edge")
+
+
+def _crowded_edges(outcome: Outcome, threshold: float) -> list[tuple[Edge, float]]:
+    shares, edges = (
+        edge_shares(outcome),
+        outcome.firms.edges if isinstance(outcome, Economy) else (),
+    )
+    return [(edge, shares[edge.name]) for edge in edges if shares[edge.name] > threshold]
+
+
+def _warning(edge: Edge, share: float) -> str:
+    return (
+        f"{share:.1%} of firms are at the grid's {edge.name}, which limits their choices. Widen "
+        f'it or, if the model means that limit, give its problem limits=["{edge.name}"].'
+    )
 
 
 def summarise_edges(title: str, economies: Mapping[str, Values]) -> list[str]:

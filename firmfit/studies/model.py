@@ -1,4 +1,4 @@
-"""A study's model, built in or from the user's file, behind one interface."""
+"""A study's model, built in, from the user's file or from a notebook, behind one interface."""
 
 import hashlib
 import inspect
@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -17,6 +17,7 @@ import numpy as np
 from firmfit.errors import InputError, ModelError, unknown
 from firmfit.models.domains import Domain
 from firmfit.models.engine.solution import Economy
+from firmfit.studies.fingerprint import object_fingerprint
 
 GRIDS = ("fast", "paper", "fine")
 ADD_GRIDS = "Give its function an argument `grid`, which receives 'fast', 'paper' or 'fine'."
@@ -32,7 +33,8 @@ class Model:
         equilibrium(), for an economy at market-clearing prices, and aggregates(economy), for
         values that cost too much to compute at each trial point.
     fingerprint: identifies the model's code, and is stored with an estimate.
-    file: the user's file, or None for a built-in model.
+    file: where the user's code is, as tracebacks name it; None for a built-in model.
+    is_in_memory: whether it was given as a Python object, and not as a file.
     has_coarse_grid: whether its module's GRIDS has "coarse", a grid for the search alone.
     """
 
@@ -44,13 +46,14 @@ class Model:
     domains: Mapping[str, Domain] = field(default_factory=dict)
     file: str | None = None
     has_coarse_grid: bool = False
+    is_in_memory: bool = False
 
     @classmethod
     def built_in(cls, module: ModuleType, **switches: Any) -> "Model":
         """The class `Model` of `module`, with its non-numeric fields set to `switches`."""
         build = partial(module.Model, **switches)
         name = module.__name__.rpartition(".")[2]
-        fingerprint, coarse = repr((name, switches)), _has_coarse_grid(module)
+        fingerprint, coarse = repr((name, switches)), _has_coarse_grid(vars(module))
         return cls(name, build, _defaults(build), True, fingerprint, module.DOMAINS, None, coarse)
 
     @classmethod
@@ -62,16 +65,31 @@ class Model:
                 f"{path} has no function called `model`. Define one whose arguments are the "
                 "parameters."
             )
-        domains = getattr(module, "DOMAINS", {})
+        return cls._users(path.name, build, vars(module), digest, str(path))
+
+    @classmethod
+    def from_object(cls, build: Callable[..., Any]) -> "Model":
+        """A function or class. DOMAINS and GRIDS are its attributes, or lie beside it."""
+        inner = inspect.unwrap(build.func if isinstance(build, partial) else build)
+        method = inner.economy if inspect.isclass(inner) and hasattr(inner, "economy") else inner
+        names = {**getattr(method, "__globals__", {}), **getattr(inner, "__dict__", {})}
+        name = getattr(inner, "__name__", type(inner).__name__)
+        file = method.__code__.co_filename if hasattr(method, "__code__") else name
+        model = cls._users(name, build, names, object_fingerprint(build), file)
+        return replace(model, is_in_memory=True)
+
+    @classmethod
+    def _users(
+        cls, name: str, build: Callable[..., Any], names: Mapping[str, Any], digest: str, file: str
+    ) -> "Model":
+        domains = names.get("DOMAINS", {})
         if not isinstance(domains, dict) or not all(
             isinstance(d, Domain) for d in domains.values()
         ):
-            raise InputError(f"DOMAINS in {path} must map names to firmfit.models.Domain objects.")
+            raise InputError(f"DOMAINS of {name} must map names to firmfit.models.Domain objects.")
         has_grids = "grid" in inspect.signature(build).parameters
-        coarse = has_grids and _has_coarse_grid(module)
-        return cls(
-            path.name, build, _defaults(build), has_grids, digest, domains, str(path), coarse
-        )
+        coarse = has_grids and _has_coarse_grid(names)
+        return cls(name, build, _defaults(build), has_grids, digest, domains, file, coarse)
 
     def check(self, name: str, value: float) -> None:
         if name not in self.defaults:
@@ -86,17 +104,20 @@ class Model:
             outcome = instance.economy(**prices) if hasattr(instance, "economy") else instance
         if not isinstance(outcome, Economy | Mapping):
             raise InputError(
-                f"The function in {self.name} returned {type(outcome).__name__}. End it with "
+                f"The model {self.name} returned {type(outcome).__name__}. End it with "
                 "`return firms.observe(...)`, or return a dictionary of moments."
             )
         return outcome
 
     def in_equilibrium(self, values: Mapping[str, float], grid: str, economy: Outcome) -> Outcome:
         """`economy` once markets clear, with all of its aggregates."""
-        if inspect.isfunction(self.build) or not isinstance(economy, Economy):
+        function = self.build.func if isinstance(self.build, partial) else self.build
+        if inspect.isfunction(function) or not isinstance(economy, Economy):
             return economy
         with self._explain_failures():
             instance = self._instance(values, grid)
+            if isinstance(instance, Economy):  # as from a method, or an object that is called
+                return economy
             cleared: Economy = (
                 instance.equilibrium() if hasattr(instance, "equilibrium") else economy
             )
@@ -116,17 +137,20 @@ class Model:
         except (InputError, MemoryError):
             raise
         except ArithmeticError as error:
-            raise ModelError(
-                _failure_message(error, self.file or self.name), "arithmetic error"
-            ) from error
+            raise ModelError(self._failure(error), "arithmetic error") from error
         except Exception as error:
             if self.file is None:
                 raise
-            raise InputError(_failure_message(error, self.file)) from error
+            raise InputError(self._failure(error)) from error
+
+    def _failure(self, error: Exception) -> str:
+        message = _failure_message(error, self.file or self.name)
+        # A notebook's cells have the names of temporary files.
+        return message.replace(self.file, self.name) if self.file and self.is_in_memory else message
 
 
-def _has_coarse_grid(module: ModuleType) -> bool:
-    grids = getattr(module, "GRIDS", ())
+def _has_coarse_grid(names: Mapping[str, Any]) -> bool:
+    grids = names.get("GRIDS", ())
     return isinstance(grids, Mapping | list | tuple | set) and "coarse" in grids
 
 
@@ -148,6 +172,8 @@ def _defaults(build: Callable[..., Any]) -> dict[str, float | None]:
             defaults[name] = None
         elif type(argument.default) in (int, float):
             defaults[name] = argument.default
+        elif isinstance(argument.default, np.floating):
+            defaults[name] = float(argument.default)
     return defaults
 
 
@@ -186,7 +212,8 @@ def _is_local(name: str, folder: Path) -> bool:
 
 
 def _failure_message(error: BaseException, file: str, kind: str = "model") -> str:
-    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
-    line = lines[-1] if lines else getattr(error, "lineno", None)
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+    line = frames[-1].lineno if frames else getattr(error, "lineno", None)
     place = f"{file}, line {line}" if line else file
-    return f"The {kind} failed in {place}: {type(error).__name__}: {error}. Correct it there."
+    where = f"at `{frames[-1].line}`" if frames and frames[-1].line else "there"
+    return f"The {kind} failed in {place}: {type(error).__name__}: {error}. Correct it {where}."

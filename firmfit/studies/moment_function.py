@@ -13,7 +13,7 @@ from firmfit.models.engine.device import using
 from firmfit.models.engine.solution import Economy
 from firmfit.stats.definition import Definition
 from firmfit.stats.model import ModelMoments, Simulation, model_moments, model_variables
-from firmfit.studies.edges import UNUSABLE_SHARE, edge_warnings
+from firmfit.studies.edges import check_edges
 from firmfit.studies.model import Model, Outcome
 from firmfit.tables import Values
 
@@ -116,8 +116,7 @@ class MomentFunction:
 
     def usable_moments(self, outcome: Outcome) -> list[float]:
         """The moments in order, or a ModelError if a search should avoid these parameters."""
-        if warnings := edge_warnings(outcome, UNUSABLE_SHARE):
-            raise ModelError(warnings[0], "firms pile up on a grid's edge")
+        check_edges(outcome)
         moments = self.measure(outcome)
         for name, reason in moments.undefined.items():
             raise ModelError(f"The model has no {name}: {reason}", f"{name} is undefined")

@@ -37,6 +37,7 @@ class Data:
     first_step_moments: for those that a study file sets equal to a moment, that moment's name.
     items: the columns to download, by vendor table.
     where, variables: the SQL that a study file adds.
+    file: a raw file that the study names as its data.
     from_panel: builds the sample from a user's own panel and that SQL, if the study allows it.
     """
 
@@ -51,6 +52,7 @@ class Data:
     where: Where = None
     variables: Mapping[str, str] = field(default_factory=dict)
     from_panel: Callable[[Path, Where, Mapping[str, str]], Sample] | None = None
+    file: Path | None = None
 
     @classmethod
     def from_module(cls, module: ModuleType, source: str, settings: Mapping[str, Any]) -> "Data":

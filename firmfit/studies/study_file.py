@@ -3,7 +3,7 @@
 import codecs
 import math
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from firmfit.etl.sample import refine_sample, user_sample
 from firmfit.etl.sample_builder import Sample
 from firmfit.files import check_version
 from firmfit.stats.data import checked_statistic
+from firmfit.stats.definition import Moment
+from firmfit.stats.model import model_variables
 from firmfit.stats.panel import Panel
 from firmfit.stats.regression import Analyses
 from firmfit.stats.statistics import Statistic
@@ -32,7 +34,7 @@ _TABLES = (
 _SEARCH = ("method", "local", "points", "restarts", "batch", "max_evaluations")
 # The other tables' keys are the user's own names.
 _TABLE_KEYS = {
-    "sample": ("source", "where"),
+    "sample": ("source", "where", "file"),
     "estimation": ("targets", "weights", "cluster", "grid", "constraints", *_SEARCH),
     "simulation": ("firm_years", "years", "exact"),
 }
@@ -41,14 +43,14 @@ _SOURCES = ("panel", "compustat", "csmar")
 
 def from_file(path: Path, variant: str | None, options: Settings, find_base: FindStudy) -> Study:
     """The study in a TOML file. `find_base` gives the built-in study that it names as `base`."""
-    content = _read(path)
+    content = read(path)
     try:
         return from_dict(content, variant, options, find_base, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -66,6 +68,8 @@ def _check_layout(content: Settings, path: Path) -> None:
     for key, value in content.items():
         if key not in ("version", *_TEXTS, *_TABLES):
             raise unknown("key", key, ("version", *_TEXTS, *_TABLES))
+        if key == "model" and (callable(value) or isinstance(value, Path)):
+            continue
         if key in _TEXTS and not isinstance(value, str):
             raise InputError(f"`{key}` must be text in quotes, not {value!r}.")
         if key in _TABLES and not isinstance(value, Mapping):
@@ -131,16 +135,20 @@ def from_dict(
         model={n: x for n, x in study.printed.model.items() if n not in moments | model_moments},
     )
     if "model" in content:
-        model = Model.from_file(path.parent / content["model"])
+        given = content["model"]
+        model = (
+            Model.from_object(given) if callable(given) else Model.from_file(path.parent / given)
+        )
         study = replace(study, model=model, values={}, bounds={}, ties={}, prices={})
         printed = replace(printed, model={}, parameters={}, standard_errors={}, aggregates={})
     estimation = tables["estimation"]
+    where, file = tables["sample"].get("where"), _sample_file(tables["sample"], path.parent)
     glossary = {name: str(text) for name, text in tables["glossary"].items()}
     study = replace(
         study,
         name=path.stem,
         title=content.get("title", study.title or path.stem),
-        data=replace(data, where=tables["sample"].get("where"), variables=tables["variables"]),
+        data=replace(data, where=where, variables=tables["variables"], file=file),
         printed=printed,
         glossary={**study.glossary, **glossary},
         model_moments={**study.model_moments, **moments, **model_moments},
@@ -185,6 +193,33 @@ def _with_first_step(study: Study, table: Settings) -> Study:
         bounds={name: bounds for name, bounds in study.bounds.items() if name not in table},
         set_by_user=study.set_by_user - table.keys(),
     )
+
+
+def _sample_file(sample: Settings, folder: Path) -> Path | None:
+    if not isinstance(file := sample.get("file"), str | Path | None):
+        raise InputError(f"`file` under [sample] must be a path in quotes, not {file!r}.")
+    return None if file is None else folder / file
+
+
+def on_simulated_panel(study: Study, columns: Collection[str]) -> Study:
+    """The study for a panel from `simulate`, if `columns` are those of one.
+
+    Such a panel has the model's variables already, so no screen or SQL has to build them.
+    """
+    data, known = study.data, study.model_moments
+    moments = {n: m for n, m in known.items() if set(model_variables(m)) <= set(columns)}
+    has_keys = {"firm", "year", "synthetic"} <= set(columns)
+    reads_it_as_it_is = data.source == "panel" and not (data.variables or data.options)
+    if reads_it_as_it_is or not (has_keys and set(study.targets) <= set(moments)):
+        return study
+    for name, moment in moments.items():
+        if isinstance(moment, Moment):  # the model's firms have no industries or regions
+            effects = [[p for p in x.split(":") if p in ("firm", "year")] for x in moment.absorb]
+            absorb = list(dict.fromkeys(":".join(parts) for parts in effects if parts))
+            moments[name] = replace(moment, absorb=absorb)
+    panel = replace(_user_data({}, {}, moments), options=data.options)
+    study = replace(study, data=panel, model_moments={**known, **moments}, data_caveats=())
+    return _with_first_step(study, data.first_step_moments)
 
 
 def _user_data(sample: Settings, variables: Settings, moments: Moments) -> Data:

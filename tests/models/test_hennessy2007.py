@@ -8,9 +8,9 @@ import pytest
 
 import firmfit
 from firmfit.errors import ModelError
-from firmfit.models.hennessy2007 import Model, underwriting_fee
-from firmfit.models.hennessy2007.continuous import Continuous
-from firmfit.models.hennessy2007.on_grid import OnGrid
+from firmfit.models.engine.risky_debt.continuous import Continuous
+from firmfit.models.engine.risky_debt.on_grid import OnGrid
+from firmfit.models.hennessy2007 import GRIDS, Model, underwriting_fee
 from firmfit.papers import catalog
 
 FULL = dict(catalog.built_in("hennessy2007").values)
@@ -18,22 +18,30 @@ FREE = dict.fromkeys(("lambda0", "lambda1", "lambda2", "xi"), 0.0)
 CASES = {"published": {}, "debt fee": {"debt_fee": 0.0109}, "free finance": FREE}
 
 
+def solver(points=None, **changes):
+    """On the paper's grid, or continuous with so many `points` for capital and net worth."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(GRIDS, "fast", points)
+        problem = Model(**FULL | changes, grid="fast" if points else "paper").problem()
+    return (Continuous if points else OnGrid).of(problem)
+
+
 @pytest.fixture(scope="module", params=CASES)
 def on_grid(request):
-    model = OnGrid(**FULL | CASES[request.param])
+    model = solver(**CASES[request.param])
     return model, model.solve()
 
 
 @pytest.fixture(scope="module", params=CASES)
 def continuous(request):
-    model = Continuous(**FULL | CASES[request.param])
-    return model, model.solve(20, 150)
+    model = solver((20, 150), **CASES[request.param])
+    return model, model.solve()
 
 
-@pytest.fixture(scope="module", params=itertools.product((OnGrid, Continuous), CASES), ids=str)
+@pytest.fixture(scope="module", params=itertools.product((None, (8, 60)), CASES), ids=str)
 def solved(request):
-    solver, case = request.param
-    return solver(**FULL | CASES[case]).solve(*(() if solver is OnGrid else (8, 60)))
+    points, case = request.param
+    return solver(points, **CASES[case]).solve()
 
 
 def tax(income):
@@ -43,9 +51,9 @@ def tax(income):
 def next_year(model, solved):
     """Equations (6) and (18), written out independently on axes (z, capital, financing, z')."""
     k, b, interest = (x[..., None] for x in (solved.capital, solved.debt, solved.interest))
-    profit = np.exp(model.shock.values) * k**model.alpha
+    profit = np.exp(model.shock.values) * k ** FULL["alpha"]
     worth = 0.85 * k + profit - tax(profit - 0.15 * k - interest) - b - interest
-    recovery = (1 - model.xi) * 0.85 * k + profit - tax(profit - 0.15 * k) - solved.boundary
+    recovery = 0.85 * k - model.default_cost(k) + profit - tax(profit - 0.15 * k) - solved.boundary
     return worth, recovery
 
 
@@ -77,8 +85,13 @@ def test_the_value_solves_the_bellman_equation_by_brute_force(on_grid):
         flow = solved.worth[z, :-1, None] + (proceeds - solved.capital[z]).ravel()
         flow[np.abs(flow) < 1e-10] = 0
         paid = np.maximum(flow, 0)
-        taxed = paid - 0.12 * (paid - (1 - np.exp(-model.phi * paid)) / model.phi)
-        raised = -flow + model.lambda0 - model.lambda1 * flow + model.lambda2 * flow**2
+        taxed = paid - 0.12 * (paid - (1 - np.exp(-FULL["phi"] * paid)) / FULL["phi"])
+        raised = (
+            -flow
+            + model.payout.fixed
+            - model.payout.linear * flow
+            + model.payout.quadratic * flow**2
+        )
         best = (np.where(flow >= 0, taxed, -raised) + continuation[z].ravel()).max(axis=1)
         np.testing.assert_allclose(best, solved.value[z, :-1], atol=2e-4)
 
@@ -145,8 +158,8 @@ def test_proposition_5_the_default_boundary_is_negative_and_falls_with_the_shock
 
 
 def test_proposition_6_default_is_likelier_with_more_debt_less_capital_or_a_worse_shock():
-    model = OnGrid(**FULL)
-    boundary = Continuous(**FULL).solve(8, 60).boundary
+    model = solver()
+    boundary = solver((8, 60)).solve().boundary
     k = np.broadcast_to(np.linspace(5, 30, 12)[:, None], (15, 12, 1))
     defaults = model.loans(k, np.broadcast_to(np.linspace(100, 180, 161), (15, 12, 161)), boundary)[
         1
@@ -160,11 +173,11 @@ def test_proposition_6_default_is_likelier_with_more_debt_less_capital_or_a_wors
 
 def test_without_taxes_or_costs_equity_is_worth_net_worth_and_the_rents():
     taxes = dict.fromkeys(("tau_profit", "tau_loss", "tau_interest", "tau_payout"), 0.0)
-    model = Continuous(**FULL | FREE | taxes)
-    solved, moves = model.solve(20, 60), model.shock.transition
+    model = solver((20, 60), **FREE | taxes)
+    solved, moves = model.solve(), model.shock.transition
     expected = moves @ np.exp(model.shock.values)
-    k = (model.alpha * expected / 0.175) ** (1 / (1 - model.alpha))
-    rents = np.linalg.solve(1.025 * np.eye(15) - moves, expected * k**model.alpha - 0.175 * k)
+    k = (FULL["alpha"] * expected / 0.175) ** (1 / (1 - FULL["alpha"]))
+    rents = np.linalg.solve(1.025 * np.eye(15) - moves, expected * k ** FULL["alpha"] - 0.175 * k)
     np.testing.assert_allclose(solved.boundary, -rents, rtol=2e-4)
     np.testing.assert_allclose((solved.value - solved.worth)[:, :-1].T / rents, 1, rtol=2e-4)
     np.testing.assert_allclose(np.median(solved.capital, axis=1), k, rtol=1e-4)
@@ -220,6 +233,10 @@ def test_parameters_without_a_usable_solution_are_refused(changes, message):
 def test_it_settles_where_an_issue_costs_more_than_default(rho):
     """Firms near the boundary then borrow all that lenders offer."""
     costs = {"lambda0": 2.0, "lambda1": 0.3, "xi": 0.59, "phi": 1.655}
-    solved = Continuous(**FULL | costs | {"alpha": 0.4, "sigma": 0.124, "rho": rho}).solve(8, 60)
+    solved = solver((8, 60), **costs, alpha=0.4, sigma=0.124, rho=rho).solve()
     assert solved.residual < 3e-3
     assert (np.diff(solved.value) > 0).all()
+
+
+def test_default_destroys_a_share_xi_of_depreciated_capital():
+    assert solver().default_cost(10.0) == pytest.approx(8.5 * FULL["xi"])

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import firmfit
+from firmfit.charts import panels
 from firmfit.pipeline import audit
 from firmfit.report import charts, latex
 from firmfit.tables import Figure, Plot, Table
@@ -168,7 +169,7 @@ def test_a_long_table_continues_and_a_legend_keeps_odd_names():
     tex = latex.table(Table("Long", ("n", "x"), [(n, -0.5) for n in range(40)]))
     assert (tex.count(r"\toprule"), tex.count("$-$0.5000")) == (2, 40)
     figure = Figure("Two", [Plot("p", "x", "y", [0, 1], {"_hidden": [1, None], "b": [2, 3]})])
-    svg = base64.b64decode(charts.render(charts.panels(figure), "").image.partition(",")[2])
+    svg = base64.b64decode(charts.render(panels(figure), "").image.partition(",")[2])
     assert b"<!-- _hidden -->" in svg
 
 
@@ -176,7 +177,7 @@ def test_a_long_table_continues_and_a_legend_keeps_odd_names():
 def test_long_numbers_on_narrow_panels_do_not_run_together(tmp_path):
     plot = Plot("p", "x", "", [0, 0.0003, 0.0007], {"y": [-0.0015, 0, 0.0004]})
     pdf = tmp_path / "narrow.pdf"
-    pdf.write_bytes(charts.render(charts.panels(Figure("Narrow", [plot] * 8)), "").pdf)
+    pdf.write_bytes(charts.render(panels(Figure("Narrow", [plot] * 8)), "").pdf)
     boxes = subprocess.run(["pdftotext", "-bbox", pdf, "-"], capture_output=True, text=True).stdout
     words = re.findall(r'xMin="(\S+)" yMin="(\S+)" xMax="(\S+)" .*>(.*)</word>', boxes)
     lowest = max(float(y) for _, y, _, word in words if word[0] == "0")

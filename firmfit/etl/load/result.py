@@ -13,8 +13,9 @@ from firmfit.etl.read import SourceTables
 from firmfit.etl.read.numbers import parse_text
 from firmfit.etl.read.table import RawTable
 from firmfit.etl.store import CleanTable, clean_path, has_clean, is_synthetic, write_clean
+from firmfit.results import Result
 from firmfit.schemas.contracts import KEYS, kind_of
-from firmfit.tables import Result, Table
+from firmfit.tables import Table
 
 _MAX_PRINTED_ROWS = 60
 # Tables that a sample joins, though each can be loaded without the other.

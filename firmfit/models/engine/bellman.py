@@ -13,6 +13,7 @@ import numpy as np
 from firmfit.errors import ModelError
 from firmfit.models.engine import device
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.entry_exit import ExitRule
 from firmfit.models.engine.shocks import Shocks
 
 TOLERANCE = 1e-10  # on the Bellman residual, relative to the largest value
@@ -32,10 +33,13 @@ class Search(Protocol):
 
 @dataclass(frozen=True)
 class Policy:
+    """stay: where firms may exit, the probability that they do not, by (shock, node)."""
+
     value: Array
     successor: Array
     iterations: int
     residual: float
+    stay: Array | None = None
 
 
 def iterate(
@@ -43,9 +47,10 @@ def iterate(
     search: Search,
     start: Array,
     tolerance: float = TOLERANCE,
-    evaluate_policy: Callable[[Shocks, Array, Array, float], None] | None = None,
+    evaluate_policy: Callable[[Shocks, Array, Array, float, Array | None], None] | None = None,
     fallback_tolerance: float = 0.0,
     patience: int = 30,
+    exit: ExitRule | None = None,
 ) -> Policy:
     """Solve the Bellman equation from the values `start`, which are overwritten.
 
@@ -61,6 +66,7 @@ def iterate(
     while True:
         shocks.expect(value, expected, scratch=new)
         discount = search.maximise(expected, new, successor)
+        stay = None if exit is None else exit.apply(new)
         residual, size, infeasible = kernels.bellman_residual(new, value)
         if infeasible == new.size:
             raise ModelError(
@@ -77,7 +83,7 @@ def iterate(
         iterations += 1
         may_fall_back = iterations >= patience
         if residual <= max(tolerance, fallback_tolerance if may_fall_back else 0.0) * size:
-            return Policy(new, successor, iterations, residual / size if size else 0.0)
+            return Policy(new, successor, iterations, residual / size if size else 0.0, stay)
         if iterations == 10 * patience or not size < 1e100:
             raise ModelError(
                 f"The value function did not converge: after {iterations} iterations it still "
@@ -87,10 +93,11 @@ def iterate(
                 "the value function did not converge",
             )
         if evaluate_policy:
-            evaluate_policy(shocks, new, value, residual)
+            evaluate_policy(shocks, new, value, residual, stay)
         else:
             # While the policy is still far off, its exact value is not worth computing.
             accuracy = min(0.03, max(10 * residual / size, 0.3 * tolerance * size / residual, 1e-5))
+            discount = discount if stay is None else discount * stay
             _evaluate_policy(shocks, new, value, residual, successor, discount, accuracy)
         if infeasible:
             value[new == -np.inf] = 0.0

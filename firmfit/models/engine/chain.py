@@ -1,7 +1,6 @@
 """The Markov chain that a policy induces: its stationary distribution, and simulated firms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from firmfit.errors import ModelError
 from firmfit.models.engine import accuracy, device
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.entry_exit import Entry
 from firmfit.models.engine.fixed_point import Anderson
 from firmfit.models.engine.shocks import Shocks
 
@@ -16,18 +16,6 @@ _SAME_DISTRIBUTION = 0.01  # the largest L1 distance between two that count as o
 _YEARS_PER_ROUND = 10
 _MAX_ROUNDS = 300
 _ROUGH_TOLERANCE = 1e-6
-
-
-@dataclass(frozen=True)
-class Entry:
-    """Each year a share `rate` of firms is replaced by entrants, spread over `nodes` by `shares`.
-
-    Entrants draw their shocks from the stationary distribution.
-    """
-
-    rate: float
-    nodes: tuple[int, ...]
-    shares: tuple[float, ...]
 
 
 class Chain:
@@ -50,9 +38,7 @@ class Chain:
     def _set_entrants(self, rank: np.ndarray) -> None:
         self._entrants = np.zeros((self.shocks.size, len(self.nodes)))
         if self.entry:
-            for node, share in zip(self.entry.nodes, self.entry.shares, strict=True):
-                self._entrants[:, rank[node]] += share
-            self._entrants *= self.shocks.stationary[:, None]
+            self._entrants[:, rank.take(self.entry.nodes)] = self.entry.by_shock(self.shocks)
             self._inflow = self._kernels.put(self._entrants)
 
     @cached_property
@@ -81,13 +67,15 @@ class Chain:
     def _converge(self, start_by_node: np.ndarray, done: Callable[[Array, float], bool]) -> Array:
         """Iterate mass = mass P, with Anderson acceleration, until done(mass, its last change)."""
         mass = self._kernels.put(np.outer(self.shocks.stationary, start_by_node))
-        anderson = Anderson()
+        anderson, by_shock = Anderson(), mass.sum(axis=1)
         for _ in range(_MAX_ROUNDS):
             new, change = self._iterate_forward(mass.copy())
             new /= new.sum()
             if done(new, change):
                 return new
             mass = anderson.next(mass, new).clip(0)
+            if self.shocks.has_types and not self.entry:  # whose shares no transition would restore
+                mass *= (by_shock / (mass.sum(axis=1) + 1e-300))[:, None]
         raise _not_unique()
 
     def _iterate_forward(self, mass: Array) -> tuple[Array, float]:
@@ -99,7 +87,8 @@ class Chain:
             self._move_mass(before, moved)
             self.shocks.advance(moved, mass, scratch=self._scratch)
             if self.entry:
-                mass += self.entry.rate * (self._inflow - mass)
+                mass *= 1 - self.entry.rate
+                mass += (1 - mass.sum()) * self._inflow
         change = xp.subtract(mass, before, out=moved)
         # Damping makes a periodic chain converge, as when firms invest at fixed intervals.
         mass -= 0.3 * change
@@ -131,7 +120,8 @@ class Chain:
         random numbers depend on the seed alone, and so stay the same as parameters change.
         """
         initial = self._initial_states(firms, years, seed)
-        return self._simulate_paths(self._successor, initial, seed), initial >= 0
+        draws = uniforms(firms, years, len(self.shocks.shape), seed)[0]
+        return self._simulate_paths(self._successor, initial, draws), initial >= 0
 
     def _initial_states(self, firms: int, years: int, seed: int) -> np.ndarray:
         """By firm and year, the flat state in which a new firm starts, or -1."""
@@ -141,16 +131,20 @@ class Chain:
         if self.entry:
             entry_draws = uniforms(firms, years, 3, seed, stream=1)[0]
             replaced = (entry_draws[..., 2] < self.entry.rate) & (initial < 0)
-            initial[replaced] = _draw_states(self._entrants, entry_draws[replaced][:, :2])
+            initial[replaced] = self._draw_entrants(entry_draws[replaced])
         return initial
 
-    def _simulate_paths(self, successor: Array, initial: np.ndarray, seed: int) -> np.ndarray:
+    def _draw_entrants(self, draws: np.ndarray) -> np.ndarray:
+        return _draw_states(self._entrants, draws[:, :2])
+
+    def _simulate_paths(
+        self, successor: Array, initial: np.ndarray, draws: np.ndarray
+    ) -> np.ndarray:
         shape = self.shocks.shape
-        shock_draws = uniforms(*initial.shape, len(shape), seed)[0]
         cumulative = np.ones((len(shape), max(shape), max(shape)))
         for axis, shock in enumerate(self.shocks.components):
             cumulative[axis, : shape[axis], : shape[axis]] = shock.transition.cumsum(axis=1)
-        arrays = map(self._kernels.put, (cumulative, np.array(shape), shock_draws, initial))
+        arrays = map(self._kernels.put, (cumulative, np.array(shape), draws, initial))
         return self._kernels.get(self._kernels.simulate_paths(successor, *arrays))
 
 

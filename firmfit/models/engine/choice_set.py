@@ -63,6 +63,11 @@ class ChoiceSet:
         return self.resources.take(states) - outlay - self.joint_cost[self.joint_rows[shock], x, y]
 
 
+def choice_axes(shape: tuple[int, ...]) -> dict[str, int]:
+    """Under the names that a FrontierProblem gives them."""
+    return {"a": shape[0], "next year's b": shape[1]}
+
+
 class GridSearch(Search, Protocol):
     """A search on the grid, with what is needed to refine its choices between points."""
 

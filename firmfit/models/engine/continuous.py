@@ -63,7 +63,9 @@ class ContinuousSearch:
     def _lines(self, swapped: bool) -> tuple[Array, Array]:
         return self._continuation[swapped], self._feasible[swapped]
 
-    def evaluate_policy(self, shocks: Shocks, new: Array, value: Array, residual: float) -> None:
+    def evaluate_policy(
+        self, shocks: Shocks, new: Array, value: Array, residual: float, stay: Array | None
+    ) -> None:
         """Howard steps as in `bellman`, with the correction to `value` interpolated linearly."""
         kernels, shape, discount = device.current(), self.choices.shape, self.grid_search.discount
         xp, gain, x, y = kernels.xp, (new - value) / residual, self.x, self.y
@@ -73,8 +75,11 @@ class ContinuousSearch:
             source = (~infeasible).argmax()
             x[infeasible], y[infeasible] = float(x.ravel()[source]), float(y.ravel()[source])
             gain[infeasible] = 0.0
-        if isinstance(discount, float):
+        is_common = isinstance(discount, float) and stay is None
+        if is_common:
             factor = xp.full((1, 1), discount, dtype=np.float32)
+        elif stay is not None:
+            factor = discount * stay
         else:  # interpolate the discount factor at each state's choice
             factor, by_choice = xp.zeros_like(x), discount.reshape(len(x), -1)
             over_choices = Lottery.at(x, y, shape)
@@ -90,7 +95,7 @@ class ContinuousSearch:
             step(out, shocks.expect(flat.reshape(gain.shape)), out)
             return out.ravel()
 
-        if isinstance(discount, float):
+        if is_common:
             flow = gain.astype(np.float32)
             correction = bellman.howard_steps(shocks, flow, step, discount, _EVALUATION_ACCURACY)
         else:

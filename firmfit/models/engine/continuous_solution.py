@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
 from firmfit.models.engine import accuracy, bellman, cells, device
-from firmfit.models.engine.choice_set import GridSearch
+from firmfit.models.engine.arrays import Axes
+from firmfit.models.engine.chain_states import ChainStates
+from firmfit.models.engine.choice_set import GridSearch, choice_axes
 from firmfit.models.engine.continuous import ContinuousSearch
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import Edge
+from firmfit.models.engine.entry_exit import Entry, ExitRule
 from firmfit.models.engine.interpolation import interpolate
-from firmfit.models.engine.lottery_chain import ChainStates, LotteryChain
+from firmfit.models.engine.mixed_solution import LotterySolution
 from firmfit.models.engine.shocks import Shocks
-from firmfit.models.engine.solution import Edge, Solution, check_no_infeasible_mass
 
 _START_TOLERANCE = 3e-3  # to which the problem is first solved on the grid alone
 # Tolerances are on the Bellman residual, relative to the largest value. A state with two maxima of
@@ -27,15 +30,21 @@ _ROUGH: dict[str, Any] = {"tolerance": 1e-6, "fallback_tolerance": 3e-4, "patien
 
 
 def solve(
-    shocks: Shocks, grid: tuple[int, ...], on_grid: GridSearch, start: Array, edges: Sequence[Edge]
+    shocks: Shocks,
+    axes: Axes,
+    on_grid: GridSearch,
+    start: Array,
+    edges: Sequence[Edge],
+    entry: Entry | None,
+    exit: ExitRule | None,
 ) -> "ContinuousSolution":
     kernels, search = device.current(), ContinuousSearch(on_grid)
-    start = bellman.iterate(shocks, on_grid, start, _START_TOLERANCE).value
+    start = bellman.iterate(shocks, on_grid, start, _START_TOLERANCE, exit=exit).value
     start = kernels.xp.where(start > -np.inf, start, 0.0)
     limits = _ROUGH if accuracy.is_rough() else _EXACT
     try:
         policy = bellman.iterate(
-            shocks, search, start, evaluate_policy=search.evaluate_policy, **limits
+            shocks, search, start, evaluate_policy=search.evaluate_policy, exit=exit, **limits
         )
     except ModelError as error:
         if error.reason != "the value function did not converge":
@@ -45,14 +54,16 @@ def solve(
     search.refine_between_lines()
     optima = np.array([[kernels.get(x).ravel() for x in r.results] for r in search.regimes])
     optima[:, 0, kernels.get(policy.value).ravel() == -np.inf] = -np.inf
+    if policy.stay is not None:
+        optima[:, 0, kernels.get(policy.stay).ravel() == 0] = -np.inf
     shape, linear_in_y = search.choices.shape, search.choices.linear_in_y
     return ContinuousSolution(
-        shocks, grid, policy, edges, optima=optima, choices=shape, linear_in_y=linear_in_y
+        shocks, axes, policy, edges, entry, optima=optima, choices=shape, linear_in_y=linear_in_y
     )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ContinuousSolution(Solution):
+class ContinuousSolution(LotterySolution):
     """A Solution whose `tomorrow` interpolates at each firm's choice.
 
     Where regimes meet, as inaction and adjustment do, a grid point's firms are split between them.
@@ -82,8 +93,7 @@ class ContinuousSolution(Solution):
             return 0, 1
         return (1,) if self.grid[0] == self.choices[1] else (0,)
 
-    @cached_property
-    def chain(self) -> LotteryChain:
+    def _chain_states(self) -> tuple[ChainStates, tuple[int, int]]:
         if len(self.optima) == 1:
             state, share = np.arange(self.states), np.ones(self.states)
             regime, (value, x, y, flow) = np.zeros_like(state), self.optima[0].copy()
@@ -91,60 +101,43 @@ class ContinuousSolution(Solution):
             state, regime, share = cells.regime_shares(self.optima[:, 0], self.grid)
             value, x, y, flow = (self.optima[:, n][regime, state] for n in range(4))
         infeasible = ~(value > -np.inf)
-        if infeasible.any():
+        if infeasible.all():  # every firm exits
+            x[:] = y[:] = 0.0
+        elif infeasible.any():
             # As on a grid, an infeasible state copies the choice of a feasible one.
             feasible, nodes = np.flatnonzero(~infeasible), self.states // self.shocks.size
             first_of_shock = np.searchsorted(state[feasible], nodes * np.arange(self.shocks.size))
             source = feasible.take(first_of_shock, mode="clip")[state[infeasible] // nodes]
             x[infeasible], y[infeasible], flow[infeasible] = x[source], y[source], 0.0
-        states = ChainStates(state, regime, share, x, y, flow)
         shape = self.choices if 0 in self._state_axes else (1, self.choices[1])
-        chain = LotteryChain(self.shocks, shape, states, self.entry, self._kernels)
-        check_no_infeasible_mass(chain.mass[self.value.take(chain.states.flat_state) == -np.inf])
-        return chain
-
-    @property
-    def flat_states(self) -> np.ndarray:
-        return self.chain.states.flat_state
-
-    @property
-    def dividend(self) -> np.ndarray:
-        """Each firm's cash flow to shareholders before fees and taxes; negative for an issue."""
-        return self.chain.states.flow
-
-    def today(self, array: ArrayLike) -> np.ndarray:
-        """The value of array[shock, k, b] at each firm's state."""
-        rows, row = self.shocks.rows("An array given to today", array, self.grid)
-        shock, node = self._shock_and_node
-        return rows.take(node if len(rows) == 1 else row.take(shock) * rows[0].size + node)
+        return ChainStates(state, regime, share, x, y, flow), shape
 
     def tomorrow(self, array: ArrayLike) -> np.ndarray:
         """array[shock, k', b'] interpolated at each firm's choice, with this year's shock."""
-        aligned = self.shocks.aligned("An array given to tomorrow", array, self.grid)
+        aligned = self.shocks.aligned("An array given to tomorrow", array, self.axes)
         if len(self.grid) == 1:
             aligned = np.expand_dims(aligned, -1 if self._state_axes == (0,) else -2)
         return self.chosen(aligned)
 
     def chosen(self, array: ArrayLike) -> np.ndarray:
         """array[shock, a, b'] interpolated at each firm's choice. It is exact at grid points."""
-        aligned = self.shocks.aligned("An array given to chosen", array, self.choices)
-        rows, row = self.shocks.rows("", aligned, aligned.shape[-2:])
+        aligned = self.shocks.aligned("An array given to chosen", array, choice_axes(self.choices))
+        rows, row = self.shocks.rows("", aligned, choice_axes(aligned.shape[-2:]))
         states, (shock, _) = self.chain.states, self._shock_and_node
-        return interpolate(rows, row.take(shock), states.x, states.y, self.linear_in_y)
-
-    @cached_property
-    def _shock_and_node(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.divmod(self.flat_states, self.states // self.shocks.size)
+        values = interpolate(rows, row.take(shock), states.x, states.y, self.linear_in_y)
+        return self._unless_exiting(values)
 
     def edge_mass(self) -> dict[str, float]:
         """The share of firms whose choice is at each grid edge."""
         position = self.chain.states.x, self.chain.states.y
-        return {e.name: self.mean(position[e.axis] == e.index) for e in self.edges}
+        stays = ~self.exits
+        return {e.name: self.mean((position[e.axis] == e.index) & stays) for e in self.edges}
 
     @cached_property
     def neighbours(self) -> np.ndarray:
         """Each state's neighbours in its own regime, as `cells.share_above` takes them."""
         regime, flat_states = self.chain.states.regime, self.flat_states
-        index = np.full((len(self.optima), self.states + 1), -1, dtype=np.int32)
+        # The last row is for firms that exit, and the last column for a missing neighbour.
+        index = np.full((len(self.optima) + 1, self.states + 1), -1, dtype=np.int32)
         index[regime, flat_states] = np.arange(len(flat_states))
         return index[regime[:, None, None], cells.grid_neighbours(self.grid, flat_states)]

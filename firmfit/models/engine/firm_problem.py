@@ -11,10 +11,12 @@ from firmfit.errors import ModelError
 from firmfit.models.engine import bellman, device, problem
 from firmfit.models.engine.choice_set import AxisCost, ChoiceSet
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import both_edges, debt_edges, without_limits
+from firmfit.models.engine.entry_exit import Exit, entry_and_exit
 from firmfit.models.engine.payout import Payout
 from firmfit.models.engine.problem import Choices, NextStateSearch, checked_rows
 from firmfit.models.engine.shocks import Shock, Shocks
-from firmfit.models.engine.solution import Edge, Solution
+from firmfit.models.engine.solution import Solution
 
 _COARSENING = 4  # a large problem starts from its solution on every fourth level of capital
 _MIN_STATES_FOR_COARSE_START = 50_000
@@ -43,6 +45,12 @@ class FirmProblem:
         exit_value[shock, k, b] at that year's state.
     choices: "grid" keeps firms on the grids' points. "continuous" lets them choose in between,
         which makes moments smooth in the parameters; docs/own-model.md says what it needs.
+    exit: an Exit, if the firm may also choose to close.
+    entrants: weights by (shock, k, b) of the firms that replace all that close. Along a shock's
+        axis that is left out they have its stationary distribution. Without entrants, exit_rate
+        only discounts.
+    limits: the edges of the grids that are constraints of the model, such as "highest debt". At
+        any other edge, firms get a warning.
     """
 
     shocks: Shock | Sequence[Shock]
@@ -56,26 +64,28 @@ class FirmProblem:
     exit_rate: float = 0.0
     exit_value: ArrayLike = 0.0
     choices: Choices = "grid"
+    exit: Exit | None = None
+    entrants: ArrayLike | None = None
+    limits: Sequence[str] = ()
 
     def solve(self) -> Solution:
         """Solve the Bellman equation by modified policy iteration (Puterman and Shin 1978)."""
         shocks = Shocks(self.shocks)
-        search, grid = self.budget(shocks), self._grid()
-        edges = problem.both_edges("capital", axis=0, points=grid[0])
-        # The top of a debt grid is a constraint of the model, and so is a floor of no debt.
-        if search.proceeds.shape[2] > 1 and np.min(np.asarray(self.proceeds)) < 0:
-            edges.append(Edge("highest cash", axis=1, index=0))
-        start = _coarse_grid_start(shocks, search)
-        if problem.is_continuous(self.choices):
-            return problem.solve_continuous(shocks, grid, search, start, edges)
-        policy = bellman.iterate(shocks, search, start)
-        return Solution(shocks, grid, policy, edges, choice_set=search.choice_set)
+        search, axes = self.budget(shocks), self._axes()
+        edges = both_edges("capital", axis=0, points=axes["capital"])
+        edges += debt_edges(np.atleast_1d(0.0 if self.proceeds is None else self.proceeds), axis=1)
+        edges = without_limits(edges, self.limits)
+        turnover = entry_and_exit(self.exit, self.entrants, self.exit_rate, shocks, axes)
+        is_continuous = problem.is_continuous(self.choices)
+        solve = problem.solve_continuous if is_continuous else problem.solve_on_grid
+        return solve(shocks, axes, search, _coarse_grid_start(shocks, search), edges, *turnover)
 
     def budget(self, shocks: Shocks) -> "FirmSearch":
         """Check the arrays and put them on the device. `shocks` is Shocks(self.shocks)."""
         self._check_rates()
-        grid = self._grid()
-        expected_exit = shocks.aligned("`exit_value`", self.exit_value, grid)
+        grid = self._axes()
+        moves = problem.axes_of_moves("capital", grid["capital"])
+        expected_exit = shocks.checked("`exit_value`", self.exit_value, grid, allow=[-np.inf])
         for axis, shock in enumerate(shocks.components):
             if expected_exit.shape[axis] > 1:
                 product = np.tensordot(shock.transition, expected_exit, (1, axis))
@@ -84,7 +94,7 @@ class FirmProblem:
         offset = np.where(feasible, self.discount * self.exit_rate * expected_exit, -np.inf)
         borrowed = 0.0 if self.proceeds is None else self.proceeds
         resources, resources_row = checked_rows(shocks, "resources", self.resources, grid)
-        cost, cost_row = checked_rows(shocks, "cost", self.cost, (grid[0], grid[0]), allow=[np.inf])
+        cost, cost_row = checked_rows(shocks, "cost", self.cost, moves, allow=[np.inf])
         proceeds, proceeds_row = checked_rows(shocks, "proceeds", borrowed, grid)
         offset, offset_row = checked_rows(shocks, "exit_value", offset, grid, allow=[-np.inf])
         if len(grid) == 1:  # the kernels always take an axis for debt
@@ -98,21 +108,14 @@ class FirmProblem:
             put(rows), put(resources), put(offset), discount, put(cost), put(proceeds), *fees
         )
 
-    def _grid(self) -> tuple[int, ...]:
-        if np.ndim(self.cost) < 2:
-            raise ModelError(
-                "`cost` needs an axis for this year's capital and one for next year's."
-            )
-        capitals = max(np.shape(self.cost)[-2:])
-        return (capitals,) if self.proceeds is None else (capitals, *np.shape(self.proceeds)[-1:])
+    def _axes(self) -> dict[str, int]:
+        axes = {"capital": problem.points_of_moves("cost", self.cost, "capital")}
+        if self.proceeds is not None and np.ndim(self.proceeds):
+            axes["debt"] = np.shape(self.proceeds)[-1]
+        return axes
 
     def _check_rates(self) -> None:
-        if not (0 <= self.exit_rate < 1 and 0 <= self.discount * (1 - self.exit_rate) < 1):
-            raise ModelError(
-                f"With discount = {self.discount:g} and exit_rate = {self.exit_rate:g} the value "
-                "function cannot converge. Keep discount * (1 - exit_rate) between 0 and 1.",
-                "firm value is infinite",
-            )
+        problem.check_exit_rate(self.discount, self.exit_rate)
         if not (self.issuance_cost >= 0 and self.fixed_issuance_cost >= 0):
             raise ModelError(
                 "Issuance costs cannot be negative. Bound them below by zero.", "a negative cost"

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
-from firmfit.models.engine import bellman, device, problem
-from firmfit.models.engine.choice_set import AxisCost, ChoiceSet
+from firmfit.models.engine import arrays, bellman, device, problem
+from firmfit.models.engine.choice_set import AxisCost, ChoiceSet, choice_axes
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import Edge, both_edges, without_limits
 from firmfit.models.engine.fixed_point import bicgstab
 from firmfit.models.engine.payout import Payout, PayoutTable
-from firmfit.models.engine.problem import Choices, checked_rows, require
+from firmfit.models.engine.problem import Choices, checked_rows
 from firmfit.models.engine.shocks import Shock, Shocks
-from firmfit.models.engine.solution import Edge, Solution
+from firmfit.models.engine.solution import Solution
 
 if TYPE_CHECKING:
     from firmfit.models.engine.continuous_solution import ContinuousSolution
@@ -47,7 +48,7 @@ class FrontierProblem:
     growth: for a model per unit of capital, next year's capital over this year's.
     edges: the edges of the a (axis 0) and b' (axis 1) grids at which firms should not pile up; by
         default those of every grid that has several points.
-    choices: "grid" or "continuous", as in FirmProblem.
+    choices, limits: as in FirmProblem. Edges are called "lowest a", "highest b" and so on.
     """
 
     shocks: Shock | Sequence[Shock]
@@ -58,16 +59,18 @@ class FrontierProblem:
     growth: ArrayLike = 1.0
     edges: Sequence[Edge] | None = None
     choices: Choices = "grid"
+    limits: Sequence[str] = ()
 
     def solve(self) -> SolvedFrontier:
         """Solve the Bellman equation by modified policy iteration (Puterman and Shin 1978)."""
         shocks = Shocks(self.shocks)
         search = self.search(shocks)
         shape = search.discount.shape[1:]
-        grid, edges = shape[1:], self.edges
+        grid, edges = {"b": shape[1]}, self.edges
         if edges is None:
-            edges = problem.both_edges("a", 0, shape[0]) + problem.both_edges("b", 1, shape[1])
+            edges = both_edges("a", 0, shape[0]) + both_edges("b", 1, shape[1])
             edges = [edge for edge in edges if shape[edge.axis] > 1]
+        edges = without_limits(edges, self.limits)
         if problem.is_continuous(self.choices):
             start = _policy_iteration_start(shocks, search, tolerance=1e-2)
             return problem.solve_continuous(shocks, grid, search, start, edges)
@@ -85,10 +88,14 @@ class FrontierProblem:
             raise ModelError("`outlay` needs an axis for a and one for b', if only of one point.")
         a_points = max(np.shape(self.outlay)[-2], np.atleast_2d(self.growth).shape[-2])
         b_points = max(np.shape(self.outlay)[-1], np.atleast_1d(self.resources).shape[-1])
-        outlay, outlay_row = shocks.rows("`outlay`", self.outlay, (a_points, b_points))
-        resources, resources_row = checked_rows(shocks, "resources", self.resources, (b_points,))
-        growth, growth_row = checked_rows(shocks, "growth", self.growth, (a_points, b_points))
-        require("growth", growth >= 0, "a negative number")
+        axes = choice_axes((a_points, b_points))
+        outlay, outlay_row = checked_rows(shocks, "outlay", self.outlay, axes, allow=[np.inf])
+        resources, resources_row = checked_rows(
+            shocks, "resources", self.resources, {"b": b_points}
+        )
+        growth = shocks.checked("`growth`", self.growth, axes)
+        arrays.require("`growth`", growth >= 0, shocks.axes | axes, "a negative number")
+        growth, growth_row = shocks.rows("", growth, axes)
         sorted_choices = SortedChoices.of(outlay, outlay_row, self.payout)
         largest_flow = np.abs(resources).max() + np.abs(outlay[outlay < np.inf]).max(initial=0)
         largest_flow = max(largest_flow, np.abs(self.payout.as_data()[1]).max(initial=0))
@@ -113,7 +120,7 @@ class FrontierSolution(Solution):
 
     def chosen(self, array: ArrayLike) -> np.ndarray:
         """The value of array[shock, a, b'] at each firm's choice."""
-        rows, row = self.shocks.rows("An array given to chosen", array, self.choices)
+        rows, row = self.shocks.rows("An array given to chosen", array, choice_axes(self.choices))
         return rows[row[:, None], *self._visited_positions()].ravel()
 
     def edge_mass(self) -> dict[str, float]:
@@ -155,10 +162,9 @@ class SortedChoices:
         if not isinstance(payout, Payout | PayoutTable):
             raise ModelError("`payout` must be a Payout or a PayoutTable. Tabulate a function.")
         flat = outlay.reshape(len(outlay), -1)
-        require("outlay", flat > -np.inf, "NaN or minus infinity")
         order = np.argsort(flat, axis=1, kind="stable")
-        arrays = rows, np.take_along_axis(flat, order, axis=1), order.astype(np.int32)
-        return cls(*(device.current().put(np.array(x)) for x in (*arrays, *payout.as_data())))
+        parts = rows, np.take_along_axis(flat, order, axis=1), order.astype(np.int32)
+        return cls(*(device.current().put(np.array(x)) for x in (*parts, *payout.as_data())))
 
     def best(self, resources: Array, continuation: Array) -> tuple[Array, Array]:
         """One maximisation step, for a model that computes continuation[shock, *choices] itself.
@@ -168,8 +174,11 @@ class SortedChoices:
         """
         kernels = device.current()
         xp = kernels.xp
-        require("resources", abs(resources) < np.inf)
-        require("continuation", continuation < np.inf)
+        if not ((abs(resources) < np.inf).all() and (continuation < np.inf).all()):
+            raise ModelError(
+                "`resources` or `continuation` holds NaN or infinity. Check the parameters.",
+                "an array is not finite",
+            )
         flat = continuation.reshape(len(continuation), -1)
         if flat.shape != (len(self.rows), self.order.shape[1]) or len(resources) != len(flat):
             raise ModelError("`resources` and `continuation` do not match the shape of `outlay`.")

@@ -1,6 +1,5 @@
 """The Markov chain of firms whose choices lie between grid points."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,25 +8,12 @@ from numba import njit
 from scipy import sparse
 
 from firmfit.models.engine import device
-from firmfit.models.engine.chain import Chain, Entry, uniforms
+from firmfit.models.engine.chain import Chain, uniforms
+from firmfit.models.engine.chain_states import ChainStates
 from firmfit.models.engine.continuous import Lottery, Shape
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.entry_exit import Entry
 from firmfit.models.engine.shocks import Shocks
-
-
-@dataclass(frozen=True)
-class ChainStates:
-    """The states of a LotteryChain: pairs of a state on the grid and a regime, in that order."""
-
-    flat_state: np.ndarray
-    regime: np.ndarray
-    share: np.ndarray  # of the firms at `flat_state`
-    x: np.ndarray  # x and y are the positions chosen
-    y: np.ndarray
-    flow: np.ndarray
-
-    def take(self, indices: np.ndarray) -> "ChainStates":
-        return ChainStates(*(array.take(indices) for array in vars(self).values()))
 
 
 class LotteryChain(Chain):
@@ -59,6 +45,8 @@ class LotteryChain(Chain):
         rows, columns = len(kept), self._entrants.size
         self._is_split = rows > columns  # whether any state on the grid has several regimes
         moves = sparse.csr_array(_csr_moves(self._lottery, row_start, self._rank), (rows, columns))
+        if self.states.exits.any():  # these go nowhere, and entrants make up for them
+            moves.data[moves.indptr[:-1][self.states.exits]] = 0.0
         self._moves, grid_moves = self._on_device(moves), moves
         if self._is_split:
             self._first_state = np.searchsorted(self._grid_state, np.arange(columns + 1))
@@ -92,29 +80,47 @@ class LotteryChain(Chain):
     def simulate(self, firms: int, years: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Indices into `states` by firm and year, and where a new firm starts."""
         initial, nodes = self._initial_states(firms, years, seed), len(self.nodes)
-        # A policy with a single node simulates the shocks alone.
-        one_node = self._kernels.xp.zeros((self.shocks.size, 1), dtype=np.int32)
-        shock = self._simulate_paths(one_node, np.where(initial < 0, -1, initial // nodes), seed)
-        draws = uniforms(years, firms, 3, seed, stream=2)[0]
+        shock_draws = uniforms(firms, years, len(self.shocks.shape), seed)[0]
+        draws, exits = uniforms(years, firms, 3, seed, stream=2)[0], self.states.exits
+        shock, has_exits = self._shock_paths(initial, shock_draws), exits.any()
         corner, p_x, p_y, strides = self._lottery
         path, node = np.empty((firms, years), dtype=np.int64), np.zeros(firms, dtype=np.int64)
         for year, start in enumerate(initial.T):
+            if has_exits and year:  # who is replaced is known only now, and so is the shock
+                replaced = exits.take(path[:, year - 1])
+                entry_draws = uniforms(firms, years, 3, seed, stream=1)[0][replaced, year]
+                start[replaced] = self._draw_entrants(entry_draws)
+                two_years = np.column_stack([nodes * shock[:, year - 1], start])
+                two_draws = shock_draws[:, year - 1 : year + 1].copy()
+                shock[:, year] = self._shock_paths(two_years, two_draws)[:, 1]
             # One number for each axis, so that a small change of policy changes few firms' paths.
             u_regime, u_x, u_y = draws[year].T
             grid_state = np.where(start < 0, nodes * shock[:, year] + node, start)
-            state = self._draw_regime(grid_state, u_regime) if self._is_split else grid_state
+            state = grid_state
+            if self._is_split:
+                state = _draw_regimes(self._first_state, self.states.share, grid_state, u_regime)
             step = strides[0] * (u_x < p_x.take(state)) + strides[1] * (u_y < p_y.take(state))
             path[:, year], node = state, self._rank.take(corner.take(state) + step)
         return path, initial >= 0
 
-    def _draw_regime(self, grid_state: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        state, last = self._first_state.take(grid_state), self._first_state.take(grid_state + 1) - 1
-        while True:
-            share = self.states.share.take(state)
-            moves_on = (uniform >= share) & (state < last)
-            if not moves_on.any():
-                return state
-            state, uniform = state + moves_on, uniform - share * moves_on
+    def _shock_paths(self, initial: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """A policy with a single node simulates the shocks alone."""
+        one_node = self._kernels.xp.zeros((self.shocks.size, 1), dtype=np.int32)
+        return self._simulate_paths(one_node, initial // len(self.nodes), draws)
+
+
+@njit(cache=True, nogil=True)
+def _draw_regimes(
+    first: np.ndarray, share: np.ndarray, grid_state: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
+    """Each firm's state of the chain, from its state on the grid, by the inverse CDF."""
+    drawn = np.empty(len(grid_state), dtype=np.int64)
+    for firm, at in enumerate(grid_state):
+        state, rest = first[at], uniform[firm]
+        while rest >= share[state] and state + 1 < first[at + 1]:
+            state, rest = state + 1, rest - share[state]
+        drawn[firm] = state
+    return drawn
 
 
 @njit(inline="always")

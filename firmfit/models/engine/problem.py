@@ -1,17 +1,21 @@
-"""What FirmProblem, FrontierProblem and TwoAssetProblem have in common."""
+"""What the problems have in common."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
-from firmfit.models.engine import device
+from firmfit.models.engine import bellman, device
+from firmfit.models.engine.arrays import Axes
 from firmfit.models.engine.choice_set import GridSearch
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import Edge
+from firmfit.models.engine.entry_exit import Entry, ExitRule
 from firmfit.models.engine.shocks import Shocks
-from firmfit.models.engine.solution import Edge
+from firmfit.models.engine.solution import Solution
 
 if TYPE_CHECKING:
     from firmfit.models.engine.continuous_solution import ContinuousSolution
@@ -26,16 +30,60 @@ def is_continuous(choices: str) -> bool:
 
 
 def solve_continuous(
-    shocks: Shocks, grid: tuple[int, ...], search: GridSearch, start: Array, edges: Sequence[Edge]
+    shocks: Shocks,
+    axes: Axes,
+    search: GridSearch,
+    start: Array,
+    edges: Sequence[Edge],
+    entry: Entry | None = None,
+    exit: ExitRule | None = None,
 ) -> "ContinuousSolution":
     # Imported on first use, so that building a sample need not wait for numba.
     from firmfit.models.engine import continuous_solution
 
-    return continuous_solution.solve(shocks, grid, search, start, edges)
+    return continuous_solution.solve(shocks, axes, search, start, edges, entry, exit)
 
 
-def both_edges(name: str, axis: int, points: int) -> list[Edge]:
-    return [Edge(f"lowest {name}", axis, 0), Edge(f"highest {name}", axis, points - 1)]
+def solve_on_grid(
+    shocks: Shocks,
+    axes: Axes,
+    search: GridSearch,
+    start: Array,
+    edges: Sequence[Edge],
+    entry: Entry | None,
+    exit: ExitRule | None,
+) -> Solution:
+    """For a search whose choice is next year's node."""
+    policy = bellman.iterate(shocks, search, start, exit=exit)
+    solution = Solution(shocks, axes, policy, edges, entry, choice_set=search.choice_set)
+    if exit is None:
+        return solution
+    from firmfit.models.engine.mixed_solution import MixedSolution
+
+    return MixedSolution.of(solution)
+
+
+def points_of_moves(name: str, cost: ArrayLike, asset: str) -> int:
+    """The number of points on an asset's grid, from the cost of moving between them."""
+    if np.ndim(cost) < 2 or not np.size(cost):
+        raise ModelError(
+            f"`{name}` needs an axis for this year's {asset} and one for next year's, each with at "
+            "least one point."
+        )
+    return max(np.shape(cost)[-2:])
+
+
+def axes_of_moves(asset: str, points: int) -> Axes:
+    return {asset: points, f"next year's {asset}": points}
+
+
+def check_exit_rate(discount: float, exit_rate: float) -> None:
+    if not (0 <= exit_rate < 1 and 0 <= discount * (1 - exit_rate) < 1):
+        raise ModelError(
+            f"With discount = {discount:g} and exit_rate = {exit_rate:g} the value function "
+            "cannot converge. Keep discount * (1 - exit_rate) between 0 and 1.",
+            "firm value is infinite",
+        )
 
 
 def check_discount(discount: float) -> None:
@@ -47,24 +95,11 @@ def check_discount(discount: float) -> None:
         )
 
 
-def require(name: str, is_valid: Array, invalid_values: str = "NaN or infinity") -> None:
-    if not is_valid.all():
-        raise ModelError(
-            f"`{name}` holds {invalid_values}. Check the formula and the parameters' bounds.",
-            "an array is not finite",
-        )
-
-
 def checked_rows(
-    shocks: Shocks, name: str, array: object, tail: tuple[int, ...], allow: Sequence[float] = ()
+    shocks: Shocks, name: str, array: object, tail: Axes, allow: Sequence[float] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Shocks.rows` of an array that must be finite, apart from the infinities in `allow`."""
-    rows, index = shocks.rows(f"`{name}`", array, tail)
-    require(name, ~np.isnan(rows), "NaN")
-    for infinity in (np.inf, -np.inf):
-        if infinity not in allow:
-            require(name, rows != infinity, str(infinity))
-    return rows, index
+    return shocks.rows(name, shocks.checked(f"`{name}`", array, tail, allow), tail)
 
 
 @dataclass(eq=False)

@@ -1,18 +1,18 @@
-"""Finite Markov chains for AR(1) shocks, and expectations over several independent ones."""
+"""Shocks as finite Markov chains, and expectations over several independent ones."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cached_property, reduce
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
-from firmfit.models.engine import device
+from firmfit.models.engine import arrays, device
+from firmfit.models.engine.arrays import Axes
 from firmfit.models.engine.device import Array
 
-_erfc = np.vectorize(math.erfc, otypes=[float])
-_hermite_nodes = cache(np.polynomial.hermite_e.hermegauss)
 _MERGED_POINTS = 16  # up to which one product over several shocks is faster than one for each
 
 
@@ -20,7 +20,8 @@ _MERGED_POINTS = 16  # up to which one product over several shocks is faster tha
 class Shock:
     """An exogenous shock, as a finite Markov chain.
 
-    values: the points that it can take.
+    values: the points that it can take. For several shocks that move together, a row for each
+        point and a column for each shock.
     transition: transition[i, j] is the probability of values[j] after values[i].
     """
 
@@ -30,8 +31,7 @@ class Shock:
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.asarray(self.values, dtype=float))
         object.__setattr__(self, "transition", np.asarray(self.transition, dtype=float))
-        points = self.values.size
-        if self.values.ndim != 1 or self.transition.shape != (points, points):
+        if self.values.ndim not in (1, 2) or self.transition.shape != (len(self.values),) * 2:
             raise ModelError("A shock needs a vector of values and a square matrix to match it.")
         row_sums = self.transition.sum(axis=1)
         if not (np.all(self.transition >= 0) and np.all(abs(row_sums - 1) <= 1e-10)):
@@ -66,94 +66,31 @@ class Shock:
         return mass / mass.sum()
 
 
-def tauchen(rho: float, sigma: float, points: int, width: float = 3.0) -> Shock:
-    """Discretise z' = rho * z + sigma * e, e ~ N(0, 1), on an even grid (Tauchen 1986).
+@dataclass(frozen=True, eq=False)
+class _Types(Shock):
+    shares: np.ndarray
 
-    transition[i, j] is the probability that z' is nearest to values[j], given z = values[i].
+    @cached_property
+    def stationary(self) -> np.ndarray:
+        return self.shares
 
-    rho, sigma: the autocorrelation, and the standard deviation of the innovation.
-    points: the number of grid points.
-    width: how many unconditional standard deviations the grid spans on either side of zero.
+
+def types(values: ArrayLike, shares: ArrayLike) -> Shock:
+    """Permanent types of firm, as a shock that never changes. Arrays may differ along its axis.
+
+    values: each type's value of whatever differs, such as its productivity or its cost of equity.
+    shares: those of the types among firms, or among entrants if firms choose to exit.
     """
-    _check_ar1(rho, sigma, points)
-    if points == 1:
-        return Shock(np.zeros(1), np.ones((1, 1)))
-    edge = width * (sigma / math.sqrt(1 - rho**2))
-    values = np.linspace(-edge, edge, points)
-    return Shock(values, _bin_probabilities(values, rho * values, np.full(points, sigma)))
-
-
-def coarse_tauchen(rho: float, sigma: float, values: np.ndarray, like: Shock) -> Shock:
-    """A chain on `values`, spaced in any way, with the conditional mean and variance of `like`.
-
-    Rounding to steps of h adds about h**2 / 12 to an innovation's variance (Sheppard 1898). So each
-    row's normal distribution is adjusted until it has those moments once rounded. Steps must stay
-    below about twice sigma.
-    """
-    like_mean = like.transition @ like.values
-    like_variance = like.transition @ like.values**2 - like_mean**2
-    target_mean = np.interp(values, like.values, like_mean)
-    target_variance = np.interp(values, like.values, like_variance)
-    mean, variance = rho * values, np.full(len(values), sigma**2)
-    for _ in range(4):
-        transition = _bin_probabilities(values, mean, np.sqrt(variance))
-        rounded_mean = transition @ values
-        mean = mean + target_mean - rounded_mean
-        variance = variance * target_variance / (transition @ values**2 - rounded_mean**2)
-    return Shock(values, _bin_probabilities(values, mean, np.sqrt(variance)))
-
-
-def _bin_probabilities(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """By row, the probability that a normal variable is nearest to each of `values`."""
-    edges = np.concatenate([[-np.inf], (values[:-1] + values[1:]) / 2, [np.inf]])
-    distance = (edges - mean[:, None]) / (sd[:, None] * math.sqrt(2))
-    # Each tail comes from its own side, where a tiny probability is not lost to rounding.
-    tail = _erfc(abs(distance))
-    below, above = np.diff(np.where(distance > 0, 2 - tail, tail)) / 2, -np.diff(tail) / 2
-    return np.where(distance[:, :-1] > 0, above, below)
-
-
-def rouwenhorst(rho: float, sigma: float, points: int) -> Shock:
-    """Discretise z' = rho * z + sigma * e with its exact variance and rho (Rouwenhorst 1995).
-
-    z is the sum of points - 1 two-state chains, each of which stays with probability (1 + rho) / 2.
-
-    rho, sigma: the autocorrelation, and the standard deviation of the innovation.
-    points: the number of grid points.
-    """
-    _check_ar1(rho, sigma, points)
-    edge = sigma / math.sqrt(1 - rho**2) * math.sqrt(points - 1)
-    stay = (1 + rho) / 2
-    rows = []
-    for up in range(points):  # how many of the two-state chains are in their upper state
-        chains = [[1 - stay, stay]] * up + [[stay, 1 - stay]] * (points - 1 - up)
-        rows.append(reduce(np.convolve, chains, np.ones(1)))
-    return Shock(np.linspace(-edge, edge, points), np.array(rows))
-
-
-def gauss_hermite(rho: float, sigma: float, points: int) -> Shock:
-    """Discretise z' = rho * z + sigma * e, e ~ N(0, 1), by quadrature (Tauchen and Hussey 1991).
-
-    With Gauss-Hermite nodes x and weights w, the values are sigma * x, and transition[i, j] is in
-    proportion to w[j] * exp(rho * x[i] * x[j]). It is best at low rho, and above all at rho = 0.
-
-    rho, sigma: the autocorrelation, and the standard deviation of the innovation.
-    points: the number of nodes.
-    """
-    _check_ar1(rho, sigma, points)
-    nodes, weights = _hermite_nodes(points)
-    log_density = np.log(weights) + rho * nodes[:, None] * nodes
-    transition = np.exp(log_density - log_density.max(axis=1, keepdims=True))
-    return Shock(sigma * nodes, transition / transition.sum(axis=1, keepdims=True))
-
-
-def _check_ar1(rho: float, sigma: float, points: int) -> None:
-    if not (abs(rho) < 1 and 0 < sigma < np.inf and points >= 1):
+    values, shares = np.asarray(values, dtype=float), np.asarray(shares, dtype=float)
+    if shares.shape != values.shape[:1] or shares.ndim != 1:
+        raise ModelError(f"Give one share for each type's value, not {shares.size} shares.")
+    if not (np.all(shares >= 0) and abs(shares.sum() - 1) < 1e-9):
         raise ModelError(
-            f"An AR(1) shock needs -1 < rho < 1, sigma > 0 and at least one point; it got "
-            f"rho = {rho:g}, sigma = {sigma:g} and {points} points. Narrow the bounds.",
-            "a shock is not stationary",
+            f"The types' shares are {shares.round(4).tolist()}. They must be 0 or more, and sum "
+            "to 1: make the last one the rest, and constrain the others.",
+            "the types' shares are not probabilities",
         )
+    return _Types(values, np.eye(len(shares)), shares / shares.sum())
 
 
 def _merged(transitions: list[np.ndarray]) -> list[np.ndarray]:
@@ -175,12 +112,27 @@ class Shocks:
             raise ModelError("`shocks` must be a Shock, such as tauchen(...), or a list of them.")
         self.shape = tuple(len(shock.values) for shock in self.components)
         self.size = math.prod(self.shape)
+        names = [f"shock {n + 1}" for n in range(len(self.shape))]
+        self.axes = dict(zip(names if len(names) > 1 else ["shock"], self.shape, strict=True))
+        self.has_types = any(isinstance(shock, _Types) for shock in self.components)
         self._factors = _merged([shock.transition for shock in self.components])
         self._matrices: dict[tuple[bool, str, str], list[Array]] = {}
 
     @cached_property
     def stationary(self) -> np.ndarray:
         return reduce(np.kron, (shock.stationary for shock in self.components))
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        """Each shock's value by flat index, by name. Those that share a chain are counted apart."""
+        points = np.unravel_index(np.arange(self.size), self.shape)
+        columns = [
+            column
+            for shock, point in zip(self.components, points, strict=True)
+            for column in shock.values[point].reshape(self.size, -1).T
+        ]
+        names = [f"shock_{n + 1}" for n in range(len(columns))]
+        return dict(zip(names if len(names) > 1 else ["shock"], columns, strict=True))
 
     def expect(self, values: Array, out: Array = None, scratch: Array = None) -> Array:
         """Next year's expected values[shock, ...], given this year's shock."""
@@ -223,28 +175,32 @@ class Shocks:
             values = target
         return out
 
-    def rows(
-        self, name: str, array: object, tail: tuple[int, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self, name: str, array: object, tail: Axes) -> tuple[np.ndarray, np.ndarray]:
         """An array that broadcasts to (*shocks, *tail), stored once for each distinct row.
 
         Returns the rows, shape (count, *tail), and which of them each flat shock uses.
         """
-        values = self.aligned(name, array, tail)
+        values, lengths = self.aligned(name, array, tail), tuple(tail.values())
         leading = values.shape[: len(self.shape)]
         index = np.broadcast_to(np.arange(math.prod(leading)).reshape(leading), self.shape).ravel()
-        rows = np.broadcast_to(values, leading + tail).reshape(-1, *tail)
+        rows = np.broadcast_to(values, leading + lengths).reshape(-1, *lengths)
         return np.require(rows, float, ["C_CONTIGUOUS", "WRITEABLE"]), index
 
-    def aligned(self, name: str, array: object, tail: tuple[int, ...]) -> np.ndarray:
+    def aligned(self, name: str, array: object, tail: Axes) -> np.ndarray:
         """`array` with an axis for each shock and each of `tail`, of full length or of one."""
-        values, full = np.asarray(array, dtype=float), self.shape + tail
-        padded = (1,) * (len(full) - values.ndim) + values.shape
-        fits = all(length in (1, needed) for length, needed in zip(padded, full, strict=False))
-        if len(padded) > len(full) or not fits:
-            raise ModelError(
-                f"{name} has shape {values.shape}, which does not broadcast to {full}. "
-                "Give it the shocks' axes first; np.ix_ lays grids along their own axes.",
-                "an array has the wrong shape",
-            )
-        return values.reshape(padded)
+        return arrays.aligned(name, array, {**self.axes, **tail})
+
+    def checked(
+        self, name: str, array: object, tail: Axes, allow: Sequence[float] = ()
+    ) -> np.ndarray:
+        """`aligned`, for an array that must be finite apart from the infinities in `allow`."""
+        values = self.aligned(name, array, tail)
+        arrays.require_finite(name, values, {**self.axes, **tail}, allow)
+        return values
+
+    def by_state(
+        self, name: str, array: object, tail: Axes, allow: Sequence[float] = ()
+    ) -> np.ndarray:
+        """`checked`, and written out in full by (flat shock, flat node)."""
+        values = self.checked(name, array, tail, allow)
+        return np.broadcast_to(values, (*self.shape, *tail.values())).reshape(self.size, -1).copy()

@@ -11,21 +11,15 @@ from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
 from firmfit.models.engine import device, lags
+from firmfit.models.engine.arrays import Axes
 from firmfit.models.engine.bellman import Policy
-from firmfit.models.engine.chain import Chain, Entry
+from firmfit.models.engine.chain import Chain
 from firmfit.models.engine.choice_set import ChoiceSet
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import Edge
+from firmfit.models.engine.entry_exit import Entry
 from firmfit.models.engine.lags import Term, Variable
 from firmfit.models.engine.shocks import Shocks
-
-
-@dataclass(frozen=True)
-class Edge:
-    """An edge of a grid that is only a numerical bound, and not a constraint of the model."""
-
-    name: str
-    axis: int
-    index: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +31,7 @@ class Solution:
     """
 
     shocks: Shocks
-    grid: tuple[int, ...]
+    axes: Axes
     policy: Policy
     edges: Sequence[Edge]
     entry: Entry | None = None
@@ -47,6 +41,11 @@ class Solution:
     @property
     def _kernels(self) -> Any:
         return device.of(self.policy.value)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The number of points on each grid."""
+        return tuple(self.axes.values())
 
     @property
     def states(self) -> int:
@@ -70,7 +69,21 @@ class Solution:
     def choice(self) -> tuple[np.ndarray, ...]:
         """Next year's index along each grid, in every state."""
         flat = self._kernels.get(self.policy.successor).reshape(self.shocks.shape + self.grid)
-        return np.unravel_index(flat, self.grid)
+        return np.unravel_index(flat, self.grid) if self.grid else ()
+
+    @property
+    def exits(self) -> np.ndarray:
+        """Whether each firm chooses to leave. Its `tomorrow` and `dividend` are then NaN."""
+        return np.zeros(self.chain.mass.size, dtype=bool)
+
+    @property
+    def entry_value(self) -> float:
+        """The mean value of an entrant. With free entry it equals the cost of entering."""
+        if self.entry is None:
+            raise ModelError("`entry_value` needs a problem with `entrants`.")
+        shares = self.entry.by_shock(self.shocks)
+        values = self.value.reshape(len(shares), -1)[:, self.entry.nodes]
+        return float(shares[shares > 0] @ values[shares > 0])
 
     @cached_property
     def chain(self) -> Chain:
@@ -119,12 +132,18 @@ class Solution:
         return self._at_nodes(array, self.chain.nodes[self.chain.successor])
 
     def _at_nodes(self, array: ArrayLike, nodes: np.ndarray) -> np.ndarray:
-        rows, row = self.shocks.rows("An array given to today or tomorrow", array, self.grid)
+        rows, row = self.shocks.rows("An array given to today or tomorrow", array, self.axes)
         return rows.take(row[:, None] * rows[0].size + nodes).ravel()
 
     def mean(self, values: np.ndarray) -> float:
-        """The mean of `values`, which has one number per firm, in the stationary distribution."""
-        return float(np.einsum("i,i", self.chain.mass.ravel(), values))
+        """The mean of `values`, which has one number per firm, in the stationary distribution.
+
+        Of something that is NaN for firms that exit, it is the mean over those that stay.
+        """
+        mass = self.chain.mass.ravel()
+        if self.policy.stay is not None and (left_out := self.exits & np.isnan(values)).any():
+            return float(mass[~left_out] @ values[~left_out] / mass[~left_out].sum())
+        return float(np.einsum("i,i", mass, values))
 
     def above(self, values: np.ndarray, threshold: float) -> np.ndarray:
         """For each firm, 1 if its entry of `values` exceeds `threshold`, and otherwise 0.
@@ -132,11 +151,15 @@ class Solution:
         With continuous choices, it is the share of the firms around that grid point that do.
         """
         if self.neighbours is None:
-            return (values > threshold).astype(float)
-        from firmfit.models.engine.cells import share_above
+            shares = (values > threshold).astype(float)
+        else:
+            from firmfit.models.engine.cells import share_above
 
-        values = np.ascontiguousarray(values, dtype=float)
-        return share_above(values, float(threshold), self.neighbours, np.arange(len(values)))
+            values = np.ascontiguousarray(values, dtype=float)
+            shares = share_above(values, float(threshold), self.neighbours, np.arange(len(values)))
+        if self.policy.stay is not None:
+            shares[self.exits & np.isnan(values)] = np.nan
+        return shares
 
     def edge_mass(self) -> dict[str, float]:
         """The share of firms at each grid edge."""
@@ -155,9 +178,10 @@ class Solution:
         for name, variable in variables.items():
             shapes = {np.shape(values) for values, _ in lags.arrays_and_lags(variable)}
             if shapes != {(self.chain.mass.size,)}:
+                shape = next(iter(shapes - {(self.chain.mass.size,)}), ())
                 raise ModelError(
-                    f"The variable {name!r} is not one number per firm. Build it from the "
-                    "solution's today(...) and tomorrow(...).",
+                    f"The variable {name!r} has shape {shape}, which is not one number per firm. "
+                    "Build it from the solution's today(...) and tomorrow(...).",
                     "an array has the wrong shape",
                 )
         return Economy(self, variables, dict(aggregates or {}))

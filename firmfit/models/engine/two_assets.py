@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firmfit.errors import ModelError
-from firmfit.models.engine import bellman, device, problem
+from firmfit.models.engine import device, problem
 from firmfit.models.engine.choice_set import AxisCost, ChoiceSet
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import both_edges, without_limits
+from firmfit.models.engine.entry_exit import Exit, entry_and_exit
 from firmfit.models.engine.payout import Payout
-from firmfit.models.engine.problem import Choices, NextStateSearch, both_edges, checked_rows
+from firmfit.models.engine.problem import Choices, NextStateSearch, axes_of_moves, checked_rows
 from firmfit.models.engine.shocks import Shock, Shocks
 from firmfit.models.engine.solution import Solution
 
@@ -34,7 +35,7 @@ class TwoAssetProblem:
     limit: np.inf where the firm can raise whatever it needs. With -np.inf the state is infeasible,
         so no firm goes there and the search skips it.
     feasible: which (k', h') are allowed.
-    choices: "grid" or "continuous", as in FirmProblem.
+    choices, exit, entrants, limits: as in FirmProblem. Edges are called "lowest k" and so on.
     """
 
     shocks: Shock | Sequence[Shock]
@@ -45,26 +46,30 @@ class TwoAssetProblem:
     limit: ArrayLike = np.inf
     feasible: ArrayLike = True
     choices: Choices = "grid"
+    exit: Exit | None = None
+    entrants: ArrayLike | None = None
+    limits: Sequence[str] = ()
 
     def solve(self) -> Solution:
         """Solve the Bellman equation by modified policy iteration (Puterman and Shin 1978)."""
-        shocks, grid = Shocks(self.shocks), self._grid()
+        shocks, axes = Shocks(self.shocks), self._axes()
         search = self.outlays(shocks)
-        start = device.current().xp.zeros((shocks.size, grid[0] * grid[1]))
-        edges = both_edges("k", axis=0, points=grid[0]) + both_edges("h", axis=1, points=grid[1])
-        if problem.is_continuous(self.choices):
-            return problem.solve_continuous(shocks, grid, search, start, edges)
-        policy = bellman.iterate(shocks, search, start)
-        return Solution(shocks, grid, policy, edges, choice_set=search.choice_set)
+        start = device.current().xp.zeros((shocks.size, axes["k"] * axes["h"]))
+        edges = both_edges("k", 0, axes["k"]) + both_edges("h", 1, axes["h"])
+        turnover = entry_and_exit(self.exit, self.entrants, 0.0, shocks, axes)
+        is_continuous = problem.is_continuous(self.choices)
+        solve = problem.solve_continuous if is_continuous else problem.solve_on_grid
+        return solve(shocks, axes, search, start, without_limits(edges, self.limits), *turnover)
 
     def outlays(self, shocks: Shocks) -> "TwoAssetSearch":
         """Check the arrays and put them on the device. `shocks` is Shocks(self.shocks)."""
         problem.check_discount(self.discount)
-        k, h = grid = self._grid()
+        grid = self._axes()
+        k, h = (axes_of_moves(*axis) for axis in grid.items())
         resources, resources_row = checked_rows(shocks, "resources", self.resources, grid)
         limit, limit_row = checked_rows(shocks, "limit", self.limit, grid, allow=[np.inf, -np.inf])
-        cost_k, cost_k_row = checked_rows(shocks, "cost_k", self.cost_k, (k, k), allow=[np.inf])
-        cost_h, cost_h_row = checked_rows(shocks, "cost_h", self.cost_h, (h, h), allow=[np.inf])
+        cost_k, cost_k_row = checked_rows(shocks, "cost_k", self.cost_k, k, allow=[np.inf])
+        cost_h, cost_h_row = checked_rows(shocks, "cost_h", self.cost_h, h, allow=[np.inf])
         feasible, feasible_row = checked_rows(shocks, "feasible", self.feasible, grid)
         put, order = device.current().put, np.argsort(cost_h, axis=-1, kind="stable")
         return TwoAssetSearch(
@@ -78,14 +83,11 @@ class TwoAssetProblem:
             order_h=put(order.astype(np.int32)),
         )
 
-    def _grid(self) -> tuple[int, int]:
-        for asset, cost in (("k", self.cost_k), ("h", self.cost_h)):
-            if np.ndim(cost) < 2 or not np.size(cost):
-                raise ModelError(
-                    f"`cost_{asset}` needs an axis for this year's {asset} and one for next "
-                    "year's, each with at least one point."
-                )
-        return max(np.shape(self.cost_k)[-2:]), max(np.shape(self.cost_h)[-2:])
+    def _axes(self) -> dict[str, int]:
+        return {
+            "k": problem.points_of_moves("cost_k", self.cost_k, "k"),
+            "h": problem.points_of_moves("cost_h", self.cost_h, "h"),
+        }
 
 
 @dataclass(eq=False)

@@ -8,7 +8,8 @@ from scipy.stats import norm
 
 from firmfit import ModelError
 from firmfit.models import gauss_hermite, rouwenhorst, tauchen
-from firmfit.models.engine.chain import Chain, Entry
+from firmfit.models.engine.chain import Chain
+from firmfit.models.engine.entry_exit import Entry
 from firmfit.models.engine.shocks import Shocks
 
 

@@ -18,6 +18,7 @@ from firmfit.models.engine.cpu.interpolation import (
 from firmfit.models.engine.cpu.markov import (
     apply_matrix,
     bellman_residual,
+    logit,
     mark_successors,
     move_mass,
     policy_step,
@@ -37,6 +38,7 @@ __all__ = [
     "frontier_search",
     "get",
     "local_search",
+    "logit",
     "lottery_step",
     "mark_successors",
     "move_mass",

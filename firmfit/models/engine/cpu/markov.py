@@ -3,6 +3,8 @@
 Arrays are (shock, node). `successor` holds the node that each state moves to.
 """
 
+import math
+
 import numpy as np
 from numba import njit
 
@@ -92,6 +94,40 @@ def policy_step(
 ) -> None:
     """out = flow + discount * expected[shock, successor]; `discount` is (1, 1) or by state."""
     run_in_threads(_policy_step, len(out), 1.5 * out.size, flow, discount, expected, successor, out)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _logit(
+    start: int,
+    stop: int,
+    starts: np.ndarray,
+    values: np.ndarray,
+    scale: np.ndarray,
+    value: np.ndarray,
+    probability: np.ndarray,
+) -> None:
+    for state in range(start, stop):
+        own = values[starts[state] : starts[state + 1]]
+        shares, best, total = probability[starts[state] : starts[state + 1]], -np.inf, 0.0
+        for n in range(len(own)):
+            best = max(best, own[n])
+        for n in range(len(own)):
+            shares[n] = math.exp((own[n] - best) / scale[state]) if own[n] < best else 1.0
+            total += shares[n]
+        for n in range(len(own)):
+            shares[n] /= total
+        value[state] = best + scale[state] * math.log(total)
+
+
+def logit(starts: np.ndarray, values: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
+    """scale * log(sum of exp(values / scale)) for each state, and each term's share of its sum.
+
+    A flat state's `values` run from its entry of `starts` to the next.
+    """
+    value, probability = np.empty(scale.shape), np.empty(len(values))
+    arguments = starts, values, scale.ravel(), value.ravel(), probability
+    run_in_threads(_logit, scale.size, 10.0 * len(values), *arguments)
+    return value, probability
 
 
 @njit(nogil=True, cache=True)

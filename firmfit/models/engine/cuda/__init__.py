@@ -26,6 +26,7 @@ __all__ = [
     "frontier_search",
     "get",
     "local_search",
+    "logit",
     "lottery_step",
     "mark_successors",
     "move_mass",
@@ -172,6 +173,12 @@ def lottery_step(
     sizes = out.size, out.shape[1], expected.shape[1], int(discount.size > 1)
     moves = lottery.corner, lottery.p_x, lottery.p_y, *lottery.strides
     launch(f"lottery_step_{_precision(out)}", *sizes, flow, discount, expected, *moves, out)
+
+
+def logit(starts: Array, values: Array, scale: Array) -> tuple[Array, Array]:
+    value, probability = xp.empty(scale.shape), xp.empty(len(values))
+    launch("logit", scale.size, starts, values, scale, value, probability)
+    return value, probability
 
 
 def prepare_moves(successor: Array) -> tuple[Array, Array]:

@@ -8,12 +8,14 @@ from typing import get_args
 import numpy as np
 
 from firmfit.models.engine import device
+from firmfit.models.engine.ar1 import rouwenhorst
+from firmfit.models.engine.entry_exit import Exit
 from firmfit.models.engine.firm_problem import FirmProblem
 from firmfit.models.engine.fixed_point import bicgstab
 from firmfit.models.engine.frontier import FrontierProblem
+from firmfit.models.engine.general import GeneralProblem
 from firmfit.models.engine.payout import Payout
 from firmfit.models.engine.problem import Choices
-from firmfit.models.engine.shocks import rouwenhorst
 from firmfit.models.engine.two_assets import TwoAssetProblem
 
 _TOLERANCE = 1e-8  # the iterations stop within a hundredth of this
@@ -59,6 +61,19 @@ def _between_points() -> dict[str, np.ndarray]:
     }
 
 
+def _with_taste_shocks() -> dict[str, np.ndarray]:
+    firms = GeneralProblem(
+        rouwenhorst(0.6, 0.3, 3),
+        {"capital": np.geomspace(0.3, 6, 13)},
+        lambda z, k, k_next: np.exp(z) * k**0.6 + 0.8 * k - k_next - 0.3,
+        discount=0.9,
+        taste_scale=0.01,
+        exit=Exit(value=4.0, scale=0.2),
+        entrants=np.eye(13)[3],
+    ).solve()
+    return {"values with taste shocks": firms.value, "distribution with exit": firms.chain.mass}
+
+
 def results() -> dict[str, np.ndarray]:
     """The current device's results, by name. Between them, these use every kernel."""
     arrays: dict[str, np.ndarray] = {}
@@ -74,7 +89,7 @@ def results() -> dict[str, np.ndarray]:
             ),
             f"simulation of the {name} problem": firms.chain.simulate(50, 6, seed=0)[0],
         }
-    return arrays | _between_points()
+    return arrays | _between_points() | _with_taste_shocks()
 
 
 def first_difference(expected: dict[str, np.ndarray], actual: dict[str, np.ndarray]) -> str | None:

@@ -125,3 +125,18 @@ KERNEL simulate_paths(i64 count, i64 years, i64 nodes, i64 dimensions, i64 wides
         path[at] = shock * nodes + node;
     }
 }
+
+// A thread for each state.
+KERNEL logit(i64 count, const int* starts, const double* values, const double* scale,
+             double* value, double* probability) {
+    const i64 i = item();
+    if (i >= count) return;
+    double best = -INF, total = 0;
+    for (i64 n = starts[i]; n < starts[i + 1]; ++n) best = values[n] > best ? values[n] : best;
+    for (i64 n = starts[i]; n < starts[i + 1]; ++n) {
+        probability[n] = values[n] < best ? exp((values[n] - best) / scale[i]) : 1.0;
+        total += probability[n];
+    }
+    for (i64 n = starts[i]; n < starts[i + 1]; ++n) probability[n] /= total;
+    value[i] = best + scale[i] * log(total);
+}

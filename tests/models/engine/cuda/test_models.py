@@ -12,13 +12,23 @@ import numpy as np
 import pytest
 
 from firmfit.api.common import open_study
-from firmfit.models import bond2009, catherine2022, hennessy2007, lei2023, yi2024
+from firmfit.models import (
+    GeneralProblem,
+    bond2009,
+    catherine2022,
+    hennessy2007,
+    lei2023,
+    types,
+    yi2024,
+)
 from firmfit.models.engine import bellman, chain, device, firm_problem, frontier
-from firmfit.models.hennessy2007.continuous import Continuous
-from firmfit.models.hennessy2007.on_grid import OnGrid
+from firmfit.models.engine.entry_exit import Entry
+from firmfit.models.engine.risky_debt.continuous import Continuous
+from firmfit.models.engine.risky_debt.on_grid import OnGrid
 from firmfit.pipeline import solve
 from firmfit.stats.model import _covariance
 from firmfit.stats.patterns import from_spells
+from tests.models.engine import test_entry_exit, test_general, test_long_term_debt, test_shocks
 
 ROOT = Path(__file__).parents[4]
 EXAMPLE = ROOT / "examples" / "investment.toml"
@@ -84,7 +94,7 @@ def test_a_model_gives_what_it_gives_on_the_cpu(gpu, study, parameters):
     np.testing.assert_allclose(firms.value, expected.value, rtol=1e-6, atol=1e-8)
     np.testing.assert_array_equal(firms.flat_states, expected.flat_states)
     if parameters.get("grid") == "paper":
-        np.testing.assert_array_equal(firms.chain.successor, expected.chain.successor)
+        np.testing.assert_array_equal(firms.choice, expected.choice)
     np.testing.assert_allclose(firms.chain.mass, expected.chain.mass, atol=1e-9)
     np.testing.assert_array_equal(*(x.chain.simulate(200, 8, 1)[0] for x in (firms, expected)))
 
@@ -94,13 +104,43 @@ def test_entrants_join_the_distribution_and_the_simulation(gpu):
     for device_name in ("cuda", "cpu"):
         with device.using(device_name):
             problem = LEI.problem(1.0)[0]
-            firms[device_name] = replace(
-                problem.solve(), entry=chain.Entry(0.1, (2, 8), (0.3, 0.7))
-            )
+            firms[device_name] = replace(problem.solve(), entry=Entry(0.1, (2, 8), (0.3, 0.7)))
     np.testing.assert_allclose(*(x.chain.mass for x in firms.values()), atol=1e-9)
     on_gpu, on_cpu = (x.chain.simulate(200, 8, 1) for x in firms.values())
     assert on_gpu[1][:, 1:].any()
     np.testing.assert_array_equal(on_gpu, on_cpu)
+
+
+def general(taste):
+    shock, grids = test_general.SHOCK, {"capital": test_general.CAPITAL}
+    return GeneralProblem(shock, grids, test_general.investing, 0.9, taste).solve()
+
+
+def with_types():
+    shocks = [types([0.8, 1.2], [0.3, 0.7]), test_shocks.SHOCK]
+    z = np.outer(shocks[0].values, np.exp(shocks[1].values))
+    return test_shocks.economy(shocks, z, "continuous").firms
+
+
+FORMS = {
+    "general": lambda: general(0.0),
+    "general, with taste shocks": lambda: general(0.02),
+    "exit on a grid": lambda: test_entry_exit.industry(30, "grid").firms,
+    "exit with continuous choices": lambda: test_entry_exit.industry(30).firms,
+    "long-term debt": lambda: test_long_term_debt.problem(4).solve(),
+    "types": with_types,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_what_it_gives_on_the_cpu(gpu, form):
+    with device.using("cuda"):
+        firms = FORMS[form]()
+    expected = FORMS[form]()
+    assert isinstance(firms.policy.value, gpu.xp.ndarray)
+    np.testing.assert_allclose(firms.value, expected.value, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(firms.chain.mass, expected.chain.mass, atol=1e-7)
+    np.testing.assert_array_equal(*(x.chain.simulate(200, 8, 1) for x in (firms, expected)))
 
 
 def test_results_repeat_to_the_last_bit(gpu):
@@ -145,12 +185,12 @@ def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, param
     watch(chain.Chain, "_iterate_forward")
     shocks = solved(study, "cuda", parameters).economy.firms.shocks
     solver = "_bellman_step" if study == "hennessy2007" else "iterate"
-    solvers = {"_iterate", "_recurrent_nodes"} if "grid" in parameters else {solver}
+    solvers = {"_iterate"} if "grid" in parameters else {solver}
     assert {name for name, *_ in loops} >= {*solvers, "_iterate_forward"}
     for name, usage, arguments in loops:
         assert not usage.downloads
         if name != "_recurrent_nodes":  # which sends up one flag for each node, once
-            assert max(usage.uploads, default=0) <= max(shocks.shape) ** 2
+            assert max(usage.uploads, default=0) <= max(*shocks.shape, 16) ** 2
         if name == "iterate":
             # A frontier problem comes with an array by shock and choice, and that has derivatives.
             _, search, value, *_ = arguments

@@ -47,8 +47,8 @@ def test_every_kernel_compiles_to_a_cubin(launch):
     for name in launch.signatures():
         assert f".text.{name}\0".encode() in cubin
     assert not re.search(r"\b(atom|red|bar|barrier|shfl)\.", ptx)
-    # CUDA's expm1, which a rising payout tax calls, is itself written with fused operations.
-    assert fusing(ptx) == {"frontier_states", "local_search"}
+    # CUDA's exp, log and expm1, which these call, are themselves written with fused operations.
+    assert fusing(ptx) == {"frontier_states", "local_search", "logit"}
 
 
 def test_without_our_options_the_searches_would_fuse(launch):

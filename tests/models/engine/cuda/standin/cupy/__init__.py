@@ -97,6 +97,10 @@ def exp(x):
     return wrap(np.exp(on_device(x)))
 
 
+def log1p(x):
+    return wrap(np.log1p(on_device(x)))
+
+
 def argsort(a):
     return wrap(np.argsort(on_device(a), kind="stable"))
 

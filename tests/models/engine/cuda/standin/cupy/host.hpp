@@ -5,6 +5,7 @@
 #define __device__
 
 extern "C" double sqrt(double) noexcept, fabs(double) noexcept, expm1(double) noexcept;
+extern "C" double exp(double) noexcept, log(double) noexcept;
 
 static thread_local struct { unsigned x; } blockIdx, blockDim, threadIdx;
 

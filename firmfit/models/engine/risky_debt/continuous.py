@@ -1,29 +1,29 @@
-"""The model with continuous capital and debt, and with default within a shock's cell.
+"""The problem with continuous capital and debt, and with default within a shock's cell.
 
 Net worth is measured from the default boundary, so the grid moves with it and firms that default
 land exactly on a point. A firm's outlay, the part of capital and cash that equity pays for, lies on
 the same grid. For each outlay the best capital is found first, and then each state's best outlay.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from firmfit.models.engine import accuracy, cells, device
 from firmfit.models.engine.bellman import Policy
+from firmfit.models.engine.chain_states import ChainStates
 from firmfit.models.engine.continuous import ContinuousSearch, Lottery
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import Edge, without_limits
 from firmfit.models.engine.fixed_point import bicgstab
 from firmfit.models.engine.frontier import FrontierProblem
 from firmfit.models.engine.interpolation import interpolate
-from firmfit.models.engine.lottery_chain import ChainStates, LotteryChain
+from firmfit.models.engine.risky_debt import equations
+from firmfit.models.engine.risky_debt.equations import Equations, interpolate_rows, running_max
+from firmfit.models.engine.risky_debt.solution import RiskyDebtSolution
 from firmfit.models.engine.shocks import Shocks
-from firmfit.models.engine.solution import Solution
-from firmfit.models.hennessy2007 import equations
-from firmfit.models.hennessy2007.equations import Equations, Firms, interpolate_rows, running_max
 
 _TOLERANCE = 1e-6  # on the change in equity's value, relative to the firm's size
 # With large costs of default, a state near the boundary may cycle for ever between two choices.
@@ -56,14 +56,14 @@ class Equilibrium:
 
 
 class Continuous(Equations):
-    def solve(self, capitals: int, points: int) -> Equilibrium:
-        boundary = -0.85 * self.scales[0].ravel()
+    def solve(self) -> Equilibrium:
+        boundary, points = -0.85 * self.scales[0].ravel(), self.points
         if self.debt_fee:  # only a solution tells how far above the boundary debt is zero
-            boundary = self._iterate(self._grid(points // 2, boundary), boundary, capitals).boundary
+            boundary = self._iterate(self._grid(points // 2, boundary), boundary).boundary
         offsets = self._grid(points, boundary)
         # An issue may be smaller than a step here, so steps may cost more than on a discrete grid.
         self.check_steps(offsets, np.zeros_like(boundary), allowance=10)
-        return self._iterate(offsets, boundary, capitals)
+        return self._iterate(offsets, boundary)
 
     def loans(self, k: Array, b: Array, boundary: Array) -> tuple[Array, Array, Array]:
         """The interest at which lenders break even, the threshold of default, and any excess debt.
@@ -75,7 +75,7 @@ class Continuous(Equations):
         xp, k = device.of(b).xp, k[..., None]
         limits, p_default, slope, intercept = self.debt_limits(k, boundary, at_threshold=0.5)
         z, rate = device.of(b).put(self.z[:2]), self.r
-        earnings = z * k**self.alpha - self.delta * k
+        earnings = self.earnings(k, z)
         safe = [(k - boundary[:2] + x * earnings) / (1 + x * rate) for x in self.after_tax]
         riskless = xp.minimum(*safe)  # the most debt that is repaid after each of the two shocks
         debts, interests = (xp.empty((*limits.shape[:2], len(self.z) + 1)) for _ in range(2))
@@ -85,7 +85,9 @@ class Continuous(Equations):
         interests[..., 0], interests[..., 1:] = rate * debts[..., 0], slope * limits - intercept
         max_debt = running_max(debts.copy())
         # The less that default costs, the further the peak lies, and without a cost there is none.
-        offered = xp.minimum(b, _max_loan(debts, interests, steepest=5 / (self.xi + 0.005)))
+        offered = xp.minimum(
+            b, _max_loan(debts, interests, steepest=4 / (self._default_loss + 0.004))
+        )
         upper = sum((offered > max_debt[..., j, None]).astype(np.int8) for j in range(len(self.z)))
         row = debts.shape[2] * xp.arange(k.size).reshape(k.shape)
         high, low = row + upper, row + xp.maximum(upper - 1, 0)
@@ -96,8 +98,8 @@ class Continuous(Equations):
 
     def _grid(self, points: int, boundary: np.ndarray) -> np.ndarray:
         """Net worth above the boundary. Points are densest a few bad years away from it."""
-        (rents, size), k = self.scales, self._target_capital(0.0)
-        next_worth = (1 - self.tau_profit) * self.z * k**self.alpha + 0.85 * rents.T
+        (rents, size), k = self.scales, self.target_capital
+        next_worth = (1 - self.tax) * self.z * self.output(k) + 0.85 * rents.T
         centred = next_worth - (self.shock.transition * next_worth).sum(axis=1, keepdims=True)
         risk = np.sqrt((self.shock.transition * centred**2).sum(axis=1, keepdims=True))
         top = 1.3 * size + 12 * risk
@@ -116,19 +118,15 @@ class Continuous(Equations):
             low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
         return low
 
-    def _iterate(self, offsets: np.ndarray, boundary: np.ndarray, capitals: int) -> Equilibrium:
+    def _iterate(self, offsets: np.ndarray, boundary: np.ndarray) -> Equilibrium:
         """Price loans at equity's values, let firms choose, value that policy, and repeat."""
         kernels = device.current()
         xp, put = kernels.xp, kernels.put
         payouts = FrontierProblem(self.shock, offsets, offsets[:, None], self.discount, self.payout)
         search = ContinuousSearch(payouts.search(Shocks(self.shock)))
-        log_k, size, steps = (
-            put(np.log(self._capitals(capitals))),
-            put(self.scales[1]),
-            put(offsets),
-        )
+        log_k, size, steps = put(np.log(self.capitals)), put(self.scales[1]), put(offsets)
         # The value is zero at the boundary, so the first column holds the boundary instead.
-        guess, residual, search_below = (1 - self.tau_payout) * steps, np.inf, np.inf
+        guess, residual, search_below = (1 - self.payout.tax) * steps, np.inf, np.inf
         guess[:, 0], damping, previous = put(boundary), 1.0, xp.zeros_like(steps)
         tolerance, patience = _TOLERANCE, _CYCLE_ITERATIONS
         if accuracy.is_rough():
@@ -182,9 +180,11 @@ class Continuous(Equations):
         correction = bicgstab(discounted_expectation, gain.ravel(), tolerance=0.01)
         return new, value + (gain if correction is None else correction.reshape(gain.shape))
 
-    def _capitals(self, points: int) -> np.ndarray:
-        """The capital grid. Taxes and risk move its cost by a few percent, and default far more."""
-        return self._target_capital(0.01 + 0.012 * np.sinh(np.linspace(4.9, -3.4, points)))
+    @cached_property
+    def _default_loss(self) -> float:
+        """The share of a typical firm's capital that default costs."""
+        k = self.target_capital
+        return float(self.shock.stationary @ (self.default_cost(k) / k).ravel())
 
     def _best_capital(self, log_k: Array, outlay: Array, value: Array) -> Array:
         """For each outlay, the capital that is worth most from next year on."""
@@ -193,7 +193,9 @@ class Continuous(Equations):
 
         def best(price_of_debt: float) -> Array:
             b = (k[..., None] - outlay[:, None]) / price_of_debt
-            return xp.exp(_parabola_argmax(log_k, self._continuation(k, b, outlay, value)[0]))
+            return xp.exp(
+                equations.parabola_argmax(log_k, self._continuation(k, b, outlay, value)[0])
+            )
 
         capital = best(1 - self.debt_fee)
         if self.debt_fee:  # between the best capital of a borrower and of a saver, debt is zero
@@ -211,16 +213,16 @@ class Continuous(Equations):
         knots, values = (xp.empty((len(worth), worth.shape[1] + 1)) for _ in range(2))
         far = 1e3 * float(self.scales[1].max())
         knots[:, :-1], knots[:, -1] = worth, worth[:, -1] + far
-        values[:, :-1], values[:, -1] = value, value[:, -1] + (1 - self.tau_payout) * far
+        values[:, :-1], values[:, -1] = value, value[:, -1] + (1 - self.payout.tax) * far
         k = k[..., None]
-        accounts = k - b + excess, k**self.alpha + xp.zeros_like(b), self.delta * k + interest
+        accounts = k - b + excess, self.output(k) + xp.zeros_like(b), self.costs(k) + interest
         beta_p, z = kernels.put(self.discount * self.shock.transition), kernels.put(self.z)
         expected = kernels.expect_interpolated(beta_p, z, (knots, values), accounts, self.after_tax)
         return expected - _EXCESS_DEBT_PENALTY * excess, interest
 
-    def firms(self, capitals: int, points: int) -> Firms:
+    def firms(self) -> RiskyDebtSolution:
         """A node is last year's state and regime, which with this year's shock give net worth."""
-        solved, shocks = self.solve(capitals, points), len(self.z)
+        solved, shocks, points = self.solve(), len(self.z), self.points
         worth = solved.worth
         values = solved.optima[:, 0].reshape(len(solved.optima), -1)
         state, regime, share = cells.regime_shares(values, (points,))
@@ -239,39 +241,32 @@ class Continuous(Equations):
         interest, threshold, _ = (x[shock, column, 0] for x in offers)
 
         realized = self.net_worth(k, b, interest, self.z[:, None])
-        states = _lottery_over_nodes(realized, worth, state, share)
         kernels, equity = device.current(), interpolate_rows(realized, worth, solved.value)
-        indices = np.broadcast_to(np.arange(points), worth.shape)
-        successor = kernels.put(interpolate_rows(realized, worth, indices).astype(np.int32))
+        # Net worth beyond the grid's top is paid out at once.
+        extra = np.maximum(realized - worth[:, -1:], 0)
+        moves = _lottery_over_nodes(realized, worth, state, share)
+        moves = replace(moves, flow=flow.take(moves.y.astype(int)) + extra.take(moves.flat_state))
+        successor = kernels.put(moves.likeliest_y().reshape(realized.shape).astype(np.int32))
         policy = Policy(kernels.put(equity), successor, solved.iterations, solved.residual)
-        chain = LotteryChain(Shocks(self.shock), (1, len(state)), states, None, kernels)
-        lowest, highest = self._capitals(2)[shock].T
-        edges = {
+        lowest, highest = self.capitals[shock][:, [0, -1]].T
+        at_edge = {
             "lowest capital": k <= lowest * (1 + 1e-9),
             "highest capital": k >= highest * (1 - 1e-9),
             "highest cash": position == points - 1,
         }
-        firms = _Solution(
-            chain.shocks,
-            (len(state),),
+        return RiskyDebtSolution(
+            Shocks(self.shock),
+            {"last year's choice": len(state)},
             policy,
-            [],
-            lotteries=chain,
-            all_states=states,
-            at_edge=edges,
-        )
-        # Net worth beyond the grid's top is paid out at once.
-        extra = firms.today(np.maximum(realized - worth[:, -1:], 0))
-        defaults = np.clip((threshold - np.arange(shocks)[:, None] + 1) / 2, 0, 1)
-        return Firms(
-            solution=firms,
+            without_limits([Edge(name, 0, 0) for name in at_edge], self.limits),
+            moves=moves,
             capital=k,
             debt=b,
             interest=interest,
-            worth=firms.today(np.maximum(realized, worth[:, :1])),
-            equity=firms.tomorrow(solved.value.take(state)) + (1 - self.tau_payout) * extra,
-            flow=firms.tomorrow(flow) + extra,
-            default=firms.today(defaults),
+            net_worth=np.maximum(realized, worth[:, :1]),
+            default=np.clip((threshold - np.arange(shocks)[:, None] + 1) / 2, 0, 1),
+            equity_parts=((1 - self.payout.tax) * extra, solved.value.take(state)),
+            at_edge=at_edge,
         )
 
 
@@ -291,17 +286,6 @@ def _max_loan(debts: Array, interests: Array, steepest: float) -> Array:
     return here + abs(shift) * (xp.maximum(there, 0) - here)
 
 
-def _parabola_argmax(x: Array, y: Array) -> Array:
-    """Where y[z, x, outlay] peaks: the vertex of the parabola through the best three x[z, x]."""
-    xp, count = device.of(y).xp, x.shape[1]
-    middle = y.argmax(axis=1).clip(1, count - 2)
-    xs = [xp.take_along_axis(x, middle + n, axis=1) for n in (-1, 0, 1)]
-    ys = [xp.take_along_axis(y, middle[:, None] + n, axis=1)[:, 0] for n in (-1, 0, 1)]
-    left, right = ((ys[n + 1] - ys[n]) / (xs[n + 1] - xs[n]) for n in (0, 1))
-    shift = left / xp.maximum(left - right, 1e-100) * (xs[2] - xs[0]) / 2
-    return xp.minimum(xp.maximum((xs[0] + xs[1]) / 2 + shift, xs[0]), xs[2])
-
-
 def _lottery_over_nodes(
     realized: np.ndarray, worth: np.ndarray, state: np.ndarray, share: np.ndarray
 ) -> ChainStates:
@@ -312,40 +296,5 @@ def _lottery_over_nodes(
     to_points = sparse.csr_array((probabilities.ravel(), (sources, targets.ravel())), shape)
     moves = to_points @ sparse.csr_array((share, (state, np.arange(len(state)))))
     moves.sort_indices()
-    source, zero = np.repeat(np.arange(realized.size), np.diff(moves.indptr)), np.zeros(moves.nnz)
-    next_node = moves.indices.astype(float)
-    return ChainStates(source, regime=zero, share=moves.data, x=zero, y=next_node, flow=zero)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Solution(Solution):
-    """A Solution whose chain has one state for each pair of a grid state and its next node."""
-
-    lotteries: LotteryChain
-    all_states: ChainStates  # the chain keeps only those that firms return to
-    at_edge: dict[str, np.ndarray]
-
-    @cached_property
-    def chain(self) -> LotteryChain:
-        return self.lotteries
-
-    @property
-    def flat_states(self) -> np.ndarray:
-        return self.chain.states.flat_state
-
-    @property
-    def choice(self) -> tuple[np.ndarray, ...]:
-        """Each state's likeliest next node."""
-        states = self.all_states
-        order = np.lexsort((-states.share, states.flat_state))
-        likeliest = order[np.searchsorted(states.flat_state[order], np.arange(self.states))]
-        return (states.y[likeliest].astype(int).reshape(self.shocks.size, -1),)
-
-    def today(self, array: ArrayLike) -> np.ndarray:
-        return np.broadcast_to(array, (self.shocks.size, *self.grid)).ravel().take(self.flat_states)
-
-    def tomorrow(self, array: ArrayLike) -> np.ndarray:
-        return np.take(array, self.chain.states.y.astype(int))
-
-    def edge_mass(self) -> dict[str, float]:
-        return {name: self.mean(self.tomorrow(at)) for name, at in self.at_edge.items()}
+    source = np.repeat(np.arange(realized.size), np.diff(moves.indptr))
+    return ChainStates.on_grid(source, moves.indices, np.zeros(moves.nnz), moves.data)

@@ -1,4 +1,4 @@
-"""The paper's discrete problem: its grids of capital and debt, with default shock by shock.
+"""The discrete problem: on grids of capital and debt, with default shock by shock.
 
 Choices lie on axes (z, capital, debt).
 """
@@ -10,16 +10,17 @@ import numpy as np
 from firmfit.errors import ModelError
 from firmfit.models.engine import device
 from firmfit.models.engine.bellman import Policy
+from firmfit.models.engine.chain_states import ChainStates
 from firmfit.models.engine.device import Array
+from firmfit.models.engine.edges import both_edges, debt_edges, without_limits
 from firmfit.models.engine.fixed_point import bicgstab
-from firmfit.models.engine.frontier import FrontierSolution, SortedChoices
-from firmfit.models.engine.problem import both_edges
+from firmfit.models.engine.frontier import SortedChoices
+from firmfit.models.engine.risky_debt import equations
+from firmfit.models.engine.risky_debt.equations import Equations, interpolate_rows, running_max
+from firmfit.models.engine.risky_debt.solution import RiskyDebtSolution
 from firmfit.models.engine.shocks import Shocks
-from firmfit.models.engine.solution import Edge
-from firmfit.models.hennessy2007 import equations
-from firmfit.models.hennessy2007.equations import Equations, Firms, interpolate_rows, running_max
 
-_POINTS, _COARSE_POINTS = 400, 40  # of net worth
+_COARSE_POINTS = 40  # of net worth
 _MAX_ITERATIONS = 60
 
 
@@ -47,7 +48,7 @@ class Equilibrium:
 
 
 class OnGrid(Equations):
-    def firms(self) -> Firms:
+    def firms(self) -> RiskyDebtSolution:
         """A node is last year's shock and choice, which with this year's shock give net worth."""
         solved, z = self.solve(), self.z[:, None]
         continuation = _undominated(solved.outlay, solved.continuation)
@@ -60,14 +61,23 @@ class OnGrid(Equations):
         successor = np.take_along_axis(node_of_choice, choice, axis=1)
         put, shape = device.current().put, continuation.shape[1:]
         policy = Policy(put(value), put(successor), solved.iterations, solved.residual)
-        edges = both_edges("capital", axis=0, points=shape[0])
-        edges += [Edge("highest cash", 1, index=0), Edge("highest debt", 1, index=shape[1] - 1)]
-        firms = FrontierSolution(
-            Shocks(self.shock), (len(k),), policy, edges, choices=shape, flat_choice=choice
+        flow = worth - np.take_along_axis(solved.outlay.reshape(len(z), -1), choice, axis=1)
+        edges = both_edges("capital", 0, shape[0]) + debt_edges(solved.debt, axis=1)
+        position = np.nonzero(is_node)[1:]
+        return RiskyDebtSolution(
+            Shocks(self.shock),
+            {"last year's choice": len(k)},
+            policy,
+            without_limits(edges, self.limits),
+            moves=ChainStates.on_grid(np.arange(value.size), successor.ravel(), flow.ravel()),
+            capital=k,
+            debt=b,
+            interest=interest,
+            net_worth=worth,
+            default=realized < solved.boundary[:, None],
+            equity_parts=(value, np.zeros(len(k))),
+            at_edge={edge.name: position[edge.axis] == edge.index for edge in edges},
         )
-        flow = firms.today(worth) - firms.chosen(solved.outlay)
-        default = firms.today(realized < solved.boundary[:, None])
-        return Firms(firms, k, b, interest, firms.today(worth), firms.today(value), flow, default)
 
     def solve(self) -> Equilibrium:
         """Solve on a coarse grid first, to put the fine grid's points where net worth lies."""
@@ -75,7 +85,7 @@ class OnGrid(Equations):
         worth = self._worth_grid(0.25 * size - rents, 0.25 * size, _COARSE_POINTS)
         self.check_steps(worth, -rents, allowance=30)
         coarse = self._solve_on(worth, worth + rents, tolerance=1e-3)
-        worth = self._worth_grid(*self._net_worth_mean_and_sd(coarse), _POINTS)
+        worth = self._worth_grid(*self._net_worth_mean_and_sd(coarse), self.points)
         self.check_steps(worth, coarse.boundary)
         start = interpolate_rows(worth, coarse.worth, coarse.value)
         return self._solve_on(worth, start, tolerance=1e-7)
@@ -87,7 +97,7 @@ class OnGrid(Equations):
         that the next shock just repays. The lowest j that can carry a debt gives its yield.
         """
         xp, z = device.of(b).xp, device.of(b).put(self.z)
-        earnings = z * k**self.alpha - self.delta * k
+        earnings = self.earnings(k, z)
         limits, p_default, slope, intercept = self.debt_limits(k, boundary, at_threshold=0.0)
         # A loan that is all but never repaid has no yield that survives rounding.
         max_debt = running_max(xp.where(p_default < 1 - 1e-6, limits, -np.inf))
@@ -123,14 +133,13 @@ class OnGrid(Equations):
         size = kernels.put(self.scales[1]) + abs(worth)
         xp, beta_p = kernels.xp, kernels.put(self.discount * self.shock.transition)
         z = kernels.put(self.z)
-        output, book_equity, depreciation = k**self.alpha, k - b, self.delta * k
+        output, book_equity, costs = self.output(k), k - b, self.costs(k)
         damping, previous = 1.0, xp.zeros_like(value)
         for iterations in range(1, _MAX_ITERATIONS + 1):
             boundary = interpolate_rows(xp.zeros((len(z), 1)), value, worth).ravel()
-            # Along the last axis, capital leaves its first value only where there is no debt.
             interest, defaults = self.loans(k[..., :1], b, boundary)
             equity = xp.maximum(worth, boundary[:, None]), xp.maximum(value, 0)
-            accounts = book_equity, output, depreciation + interest
+            accounts = book_equity, output, costs + interest
             continuation = kernels.expect_interpolated(beta_p, z, equity, accounts, self.after_tax)
             continuation = xp.where(defaults < 0, -np.inf, continuation)
             new, choice = by_cost.best(worth, continuation)
@@ -191,22 +200,16 @@ class OnGrid(Equations):
         top = np.maximum(1.6 * size - rents, centre + 4 * width)
         low, high = (np.arcsinh((end - centre) / width) for end in (-1.02 * rents, top))
         grid = centre + width * np.sinh(low + (high - low) * np.linspace(0, 1, points))
-        far = (1 + self.r) * top.max() + self.z[-1] * self._largest_capital() ** self.alpha
+        far = (1 + self.r) * top.max() + self.z[-1] * self.output(self.capitals).max()
         return np.hstack([grid, np.full_like(top, 2 * far)])
-
-    def _largest_capital(self) -> float:
-        """Equation (9)."""
-        return float((self.alpha * self.z[-1] / self.delta) ** (1 / (1 - self.alpha)))
 
     def _choices(self) -> tuple[np.ndarray, ...]:
         """Capital, debt, and the outlay: the part of capital and cash that equity pays for."""
-        largest = self._largest_capital()
-        max_debt = (1 - self.tau_profit) * largest**self.alpha / self.r
-        k = largest * (1 - self.delta) ** np.linspace(15, 0, 31)[:, None]
-        b = max_debt * np.arange(-7, 8) / 7
+        k, b = self.capitals[..., None], np.asarray(self.debt, dtype=float)
+        if b.ndim != 1 or not np.all(np.diff(b) > 0):
+            raise ModelError('With choices="grid", `debt` must be a rising vector of its points.')
         outlay = k - b + self.debt_fee * np.maximum(b, 0)
-        shape = len(self.z), *outlay.shape
-        return tuple(np.broadcast_to(x, shape).copy() for x in (k, b, outlay))
+        return tuple(np.broadcast_to(x, outlay.shape).copy() for x in (k, b, outlay))
 
     def _sorted(self, outlay: np.ndarray) -> SortedChoices:
         return SortedChoices.of(outlay, np.arange(len(outlay)), self.payout)
