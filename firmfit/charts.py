@@ -153,7 +153,8 @@ def _plot(axes: Axes, plot: Plot, width: int) -> None:
     if plot.log_x:
         axes.set_xscale("log")
         wide = x.max() > 300 * x.min()
-        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if wide else (1, 3), numticks=6))
+        locator = ticker.LogLocator(subs=(1,) if wide else (1, 3), numticks=6)
+        axes.xaxis.set_major_locator(locator if x.max() > 10 * x.min() else ticker.MaxNLocator(4))
         axes.xaxis.set_major_formatter(lambda value, _: f"{value:,g}")
         axes.xaxis.set_minor_locator(ticker.NullLocator())
     else:

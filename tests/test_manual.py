@@ -9,8 +9,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
+import firmfit
 from firmfit.papers import catalog
 
 ROOT = Path(__file__).parents[1]
@@ -63,6 +66,32 @@ def test_the_tutorial(follow):
     for name, truth in {"alpha": 0.6, "rho": 0.65, "sigma": 0.3, "gamma": 2, "delta": 0.1}.items():
         assert abs(found[name]["value"] - truth) < 3 * found[name]["se"]
     assert Path("out/tutorial/mine/report.html").is_file()
+
+
+@pytest.mark.parametrize(
+    ("page", "writes"), [("python", "python/statics.pdf"), ("gallery", "mine")]
+)
+def test_the_other_examples(follow, page, writes):
+    follow(f"docs/{page}.md")
+    assert Path("out", writes).exists()
+
+
+def test_the_notebook_recovers_its_truth_and_shows_its_results(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", as_version=4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    kinds = [kind for output in shown for kind in output.get("data", ())]
+    assert (kinds.count("image/png"), kinds.count("text/html")) == (3, 5)
+    found = json.loads((tmp_path / "out/notebook/estimate.json").read_text())["parameters"]
+    for name, truth in {"rho": 0.7, "sigma": 0.3, "gamma": 0.2, "share": 0.3}.items():
+        assert abs(found[name]["value"] - truth) < 3 * found[name]["se"] < 0.2 * truth
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    modules = firmfit, firmfit.models, firmfit.variables
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert public - set(listed) == {"firmfit.models", "firmfit.variables"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -59,9 +59,11 @@ class Optima:
         self._sort()
 
     def finish(self) -> None:
-        """Refine the optima that have waited, and may be the best."""
-        for basin in self.distinct():
+        """Refine the best optimum that has waited, and the next while the data reject the fit."""
+        for basin in [basin for basin in self.distinct() if not basin.is_judged]:
             self._judge(basin)
+            if any(b.is_refined and b.best.value <= self._accepted(0) for b in self._basins):
+                return
 
     def _judge(self, basin: Basin) -> None:
         if basin.is_judged:
@@ -145,7 +147,10 @@ class Optima:
     @cached_property
     def good_fit(self) -> float:
         """The 99% point of the objective under a true model, which is χ² with optimal weights."""
+        return self._accepted(self._objective.model.space.size)
+
+    def _accepted(self, estimated: int) -> float:
         from scipy.special import chdtri
 
-        restrictions = len(self._objective.data) - self._objective.model.space.size
+        restrictions = len(self._objective.data) - estimated
         return self._objective.unit * (float(chdtri(restrictions, 0.01)) if restrictions else 0)

@@ -13,6 +13,7 @@ Every rule may also use the table `spells` of spells.sql.
 
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
@@ -46,7 +47,9 @@ def connect() -> duckdb.DuckDBPyConnection:
             "python_enable_replacements": False,
         }
     )
-    database.execute("SET enable_progress_bar = false")
+    # In a notebook without ipywidgets, DuckDB refuses this setting, and has no bar to show.
+    with suppress(duckdb.InvalidInputException):
+        database.execute("SET enable_progress_bar = false")
     return database
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from firmfit.models.engine import lags
 from firmfit.models.engine.device import using
+from firmfit.models.engine.shocks import Types
 from firmfit.models.engine.solution import Economy
 from firmfit.stats.design import quantiles
 from firmfit.studies.moment_function import MomentFunction
@@ -31,10 +32,15 @@ def policy_figures(study: Study, economy: Economy) -> list[Figure]:
     midpoints = probabilities.cumsum() - probabilities / 2
     third = np.minimum(3 * midpoints, 2).astype(int)[first_shock]
     groups = {f"{label} shock": third == index for index, label in enumerate(_THIRDS)}
+    is_by_type = isinstance(firms.shocks.components[0], Types)
+    if is_by_type:
+        groups = {f"type {n + 1}": first_shock == n for n in range(len(probabilities))}
 
     state = study.state
     if state not in variables:
         state = next((n for n, x in variables.items() if _rises_with(x, first_grid)), None)
+    if state is None:
+        state = next((name for name in ("net_worth", "capital") if name in variables), None)
     if state is not None:
         position = variables.pop(state)
     elif np.ptp(first_grid):
@@ -48,7 +54,7 @@ def policy_figures(study: Study, economy: Economy) -> list[Figure]:
 
     policies = [_policy(n, x, state, position, mass, groups) for n, x in shown.items()]
     note = "Means over firms at about the same state, under the stationary distribution."
-    if len(groups) > 1:
+    if len(groups) > 1 and not is_by_type:
         note += " Low, middle and high are thirds of the first shock."
     histograms = [_histogram(n, x, mass) for n, x in {state: position, **shown}.items()]
     tails = "The stationary distribution. The outer bars include the 0.5% of firms beyond them."
@@ -95,6 +101,11 @@ def _binned(values: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarra
     in_logs = bool(low > 0 and high > 12 * low)
     inside = np.unique(values[(values >= low) & (values <= high)])
     bins = max(2, min(_BINS, len(inside)))
+    if 2 < len(inside) <= 2 * _BINS:  # a grid's own points leave no bin empty
+        if low > 0 and np.allclose(inside, np.geomspace(low, high, len(inside))):
+            bins, in_logs = len(inside), True
+        elif np.allclose(inside, np.linspace(low, high, len(inside))):
+            bins, in_logs = len(inside), False
     spacing = np.geomspace if in_logs else np.linspace
     points = spacing(low, high, 2 * bins - 1)  # middles and boundaries, in turn
     return np.searchsorted(points[1::2], values), points[::2], in_logs

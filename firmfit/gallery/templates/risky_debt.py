@@ -57,5 +57,6 @@ def model(alpha, rho, sigma, eta, xi, fixed_share=0.85, delta=0.15, r=0.04, grid
         equity_issuance=np.maximum(-firms.dividend, 0) / k,
         default=default,
         capital=k,
+        net_worth=firms.today(firms.net_worth),
         aggregates={"default_rate": firms.mean(default), "capital": firms.mean(k)},
     )

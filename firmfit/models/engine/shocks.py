@@ -67,7 +67,9 @@ class Shock:
 
 
 @dataclass(frozen=True, eq=False)
-class _Types(Shock):
+class Types(Shock):
+    """What `types` returns."""
+
     shares: np.ndarray
 
     @cached_property
@@ -90,7 +92,7 @@ def types(values: ArrayLike, shares: ArrayLike) -> Shock:
             "to 1: make the last one the rest, and constrain the others.",
             "the types' shares are not probabilities",
         )
-    return _Types(values, np.eye(len(shares)), shares / shares.sum())
+    return Types(values, np.eye(len(shares)), shares / shares.sum())
 
 
 def _merged(transitions: list[np.ndarray]) -> list[np.ndarray]:
@@ -114,7 +116,7 @@ class Shocks:
         self.size = math.prod(self.shape)
         names = [f"shock {n + 1}" for n in range(len(self.shape))]
         self.axes = dict(zip(names if len(names) > 1 else ["shock"], self.shape, strict=True))
-        self.has_types = any(isinstance(shock, _Types) for shock in self.components)
+        self.has_types = any(isinstance(shock, Types) for shock in self.components)
         self._factors = _merged([shock.transition for shock in self.components])
         self._matrices: dict[tuple[bool, str, str], list[Array]] = {}
 
