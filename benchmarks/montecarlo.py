@@ -19,7 +19,10 @@ from firmfit.papers import catalog
 from firmfit.papers.lei2023.demo import TRUTH
 from firmfit.studies.moment_function import MomentFunction
 
-TRUTHS = {"lei2023": TRUTH}  # the demo's, since the model jumps beside the published values
+TRUTHS = {
+    "lei2023": TRUTH,  # the demo's, since the model jumps beside the published values
+    "yi2024": {"delta_k": 0.2, "delta_h": 0.12},  # for a quarter of the grid's states
+}
 # Where the targets hardly identify some parameters, those are fixed.
 ESTIMATED = {"hennessy2007": ("alpha", "phi", "sigma", "rho"), "yi2024": ("gamma", "f_h")}
 # The model's firms never or hardly ever do these, so most samples give them no variance.
@@ -39,10 +42,10 @@ def estimated(name, folder, grid, workers):
     if not (data / "clean" / f"{paper.data.source}.parquet").exists():
         firmfit.synthetic(paper.data.source, data=data)
     truth = paper.all_values(TRUTHS.get(name))
-    function = MomentFunction.of(replace(paper, grid="fine"), paper.targets)
+    function = MomentFunction.of(replace(paper, grid="fine", values=truth), paper.targets)
     moments = dict(zip(paper.targets, function({n: truth[n] for n in paper.bounds}), strict=True))
     targets = [n for n in moments if not any(word in n for word in DROPPED.get(name, ()))]
-    parameters = {n: truth[n] for n in paper.bounds}
+    parameters = {n: truth[n] for n in (*paper.bounds, *TRUTHS.get(name, ()))}
     for n in ESTIMATED.get(name, paper.bounds):
         parameters[n] = {"value": truth[n], "bounds": paper.bounds[n]}
     study = {"base": name, "variant": paper.variant, "published": moments, "parameters": parameters}

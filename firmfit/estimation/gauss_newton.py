@@ -92,7 +92,9 @@ def gauss_newton(objective: Objective, start: np.ndarray, settings: LocalSetting
             return search.result()
         negligible = settings.negligible(search.value, objective)
         moved = objective.model.space.distance(before.point, search.point)
-        if is_fresh and before.value - search.value <= negligible:
+        # Steps that fail within the span of the differences have met a jump or a ripple.
+        is_stuck = search.radius < step and search.value > 0.98 * before.value
+        if is_fresh and (before.value - search.value <= negligible or is_stuck):
             if expected_fall <= 30 * negligible and step <= settings.step:
                 return search.result()
             stalls = 1 if search.value < 0.9 * value_at_stall else stalls + 1
