@@ -15,9 +15,11 @@ def load(kind: str, source: Any, *, data: str | Path = "data", **options: Any) -
     source: files, archives or folders, or a polars or pandas frame.
     data: the folder whose subfolder `clean` gets the table.
     options: a panel needs `firm` and `year`, its key columns. A series needs its `name`, and takes
-        the columns `time`, `period`, `region` and `value`, and `chain` if the previous year is
-        100. CSMAR takes `asset_classes`. For any kind, `encoding`, `decimal`, `dates`, `sheet`,
-        `text` and `blank` settle what a file's content leaves open.
+        the columns `time`, `period`, `region` and `value`, `chain` if the previous year is 100,
+        and `rates` for percent changes. CSMAR takes `asset_classes`. For any kind, `encoding`,
+        `decimal`, `dates`, `sheet`, `text` and `blank` settle what a file's content leaves open,
+        `rename` maps headers to the names that they mean, and prefer="last" settles rows that
+        disagree.
     """
     return stage.load(kind, source, Path(data), options)
 

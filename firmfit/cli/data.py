@@ -22,6 +22,10 @@ Dates = Annotated[str | None, Option(metavar="dmy|mdy", help="Whether day or mon
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet to read.")]
 Text = Annotated[list[str] | None, Option(metavar="COL", help="A column of codes, kept as text.")]
 Blank = Annotated[list[str] | None, Option(metavar="TEXT", help="A further missing-value code.")]
+Rename = Annotated[list[str] | None, Option(metavar="OLD=NEW", help="Read a column as another.")]
+Prefer = Annotated[
+    str | None, Option(metavar="last", help="Of rows that disagree, keep the last file's or row's.")
+]
 
 
 @load.command()
@@ -35,6 +39,8 @@ def compustat(
     sheet: Sheet = None,
     text: Text = None,
     blank: Blank = None,
+    rename: Rename = None,
+    prefer: Prefer = None,
     as_json: o.Json = False,
 ) -> None:
     """Fundamentals Annual, with the company and total-Q tables if they are among the files."""
@@ -55,6 +61,8 @@ def csmar(
     sheet: Sheet = None,
     text: Text = None,
     blank: Blank = None,
+    rename: Rename = None,
+    prefer: Prefer = None,
     as_json: o.Json = False,
 ) -> None:
     """FS_Combas, FS_Comins, FS_Comscfi, TRD_Co and FN_Fn020."""
@@ -74,6 +82,8 @@ def panel(
     sheet: Sheet = None,
     text: Text = None,
     blank: Blank = None,
+    rename: Rename = None,
+    prefer: Prefer = None,
     as_json: o.Json = False,
 ) -> None:
     """Any table with one row for each firm and year."""
@@ -92,6 +102,7 @@ def series(
     chain: Annotated[
         bool | None, Option("--chain/--no-chain", help="Whether the previous year is 100.")
     ] = None,
+    rates: Annotated[bool, Option("--rates", help="They are percent changes a year.")] = False,
     data: o.Data = Path("data"),
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -99,6 +110,8 @@ def series(
     sheet: Sheet = None,
     text: Text = None,
     blank: Blank = None,
+    rename: Rename = None,
+    prefer: Prefer = None,
     as_json: o.Json = False,
 ) -> None:
     """A deflator or a price index."""

@@ -95,6 +95,7 @@ Parameters = Annotated[
 
 _SEARCH = ("method", "local", "points", "restarts", "batch", "max_evaluations")
 _PAIRS = {"parameters": "--set", "changes": "--set", "options": "--option", "series": "--series"}
+_PAIRS["rename"] = "--rename"
 
 
 def folder(out: Path | None, study: str, variant: str | None, published: bool = False) -> Path:
@@ -149,7 +150,7 @@ def _parse_pairs(flag: str, pairs: Sequence[str]) -> dict[str, Any]:
         if flag == "--set" and ":" in text:
             settings[name] = [_parse_value(bound) for bound in text.split(":")]
         else:
-            settings[name] = text if flag == "--series" else _parse_value(text)
+            settings[name] = text if flag in ("--series", "--rename") else _parse_value(text)
     return settings
 
 

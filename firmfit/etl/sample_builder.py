@@ -9,7 +9,7 @@ import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl import screens, store
-from firmfit.etl.variables.panel import FIRM, FIRM_YEAR, sort_panel
+from firmfit.etl.variables.panel import FIRM, FIRM_YEAR, sort_panel, uncovered
 from firmfit.schemas.compustat import SUBSTITUTES
 from firmfit.schemas.contracts import KEYS, validate_sample
 
@@ -52,6 +52,7 @@ class SampleBuilder:
     missing_by_column: dict[str, list[str]] = field(default_factory=dict)
     needed: frozenset[str] = frozenset()
     warnings: list[str] = field(default_factory=list)
+    uncovered_items: list[list[str]] = field(default_factory=list)  # by the file they came from
 
     @classmethod
     def from_table(cls, data: Path, source: str, columns: Iterable[str] | None = None) -> Self:
@@ -59,7 +60,12 @@ class SampleBuilder:
         firm, year = KEYS[source]
         wanted = None if columns is None else list(dict.fromkeys([firm, year, *columns]))
         builder = cls(pl.DataFrame())
-        frame = builder.read_table(data, source, wanted)
+        table = builder._read(data, source, None if wanted is None else [*wanted, "curcd"])
+        frame = table.frame
+        for entry in table.uncovered:
+            if items := [item for item in entry.items if item in frame.columns]:
+                frame = frame.with_columns(entry.rows.alias(uncovered(item)) for item in items)
+                builder.uncovered_items.append(items)
         for key, name in ((firm, "firm"), (year, "year")):
             if key != name and name in frame.columns:
                 builder.notes.append(f"The loaded column {name} is not used: {name} is {key} here.")
@@ -76,7 +82,8 @@ class SampleBuilder:
             list(base.notes),
             dict(base.inputs),
             base.synthetic,
-            warnings=list(base.warnings),
+            # Further rules may leave one currency.
+            warnings=[text for text in base.warnings if not text.startswith("The sample mixes")],
         )
 
     @classmethod
@@ -90,10 +97,13 @@ class SampleBuilder:
         allow_missing: bool = False,
         tables: Mapping[str, Sequence[str]] | None = None,
         series: Sequence[str] = (),
+        also_missing: str = "",
     ) -> Self:
         """Read a study's items, or name all missing ones, under the WRDS `tables` that hold them.
 
-        The item `sic` is read as the historical code `sich` wherever there is one.
+        also_missing: what else the study lacks, to say in the same message.
+        The item `sic` is the historical code `sich` wherever there is one, or else `sic` itself,
+        or else the firm's nearest `sich` in time.
         """
         loaded = set(store.clean_columns(data, source))
         substitutes = {**SUBSTITUTES, "sic": "sich"} if source == "compustat" else {}
@@ -103,30 +113,50 @@ class SampleBuilder:
         missing = [item for item in dict.fromkeys(needed) if item not in column_of]
         unloaded = [name for name in series if not store.has_clean(data, f"series_{name}")]
         if (missing or unloaded) and not allow_missing:
-            raise _missing_data_error(study, source, missing, tables or {}, unloaded)
+            error = _missing_data_error(study, source, missing, tables or {}, unloaded)
+            raise InputError(f"{error}\n{also_missing}") if also_missing else error
+        if also_missing:
+            raise InputError(also_missing)
         historical_sic = ["sich"] if "sic" in column_of and "sich" in loaded else []
         builder = cls.from_table(data, source, [*column_of.values(), *historical_sic])
         builder.needed = frozenset([*needed, *series])
         builder.missing_by_column = {item: [item] for item in items if item not in column_of}
         for item, name in column_of.items():
             if name != item:
-                builder.frame = builder.frame.with_columns(pl.col(name).alias(item))
+                copies = {item: name, uncovered(item): uncovered(name)}
+                copies = {new: old for new, old in copies.items() if old in builder.frame.columns}
+                builder.frame = builder.frame.with_columns(**copies)
                 builder.notes.append(f"{name} stands in for {item}, which is not loaded.")
         if "sic" in column_of:
             builder.frame = builder.frame.with_columns(sic=pl.coalesce(*historical_sic, "sic"))
+            builder._fill_industries()
         blank = [item for item in column_of if item in needed and not builder.frame[item].count()]
         if blank:
             builder.notes.append(f"Blank in every loaded row: {', '.join(blank)}.")
         return builder
 
+    def _fill_industries(self) -> None:
+        if not (blanks := self.frame["sic"].null_count()):
+            return
+        sic, year = pl.col("sic"), pl.when(pl.col("sic").is_not_null()).then("year")
+        since, until = pl.col("year") - year.forward_fill(), year.backward_fill() - pl.col("year")
+        is_earlier = until.is_null() | (since <= until)
+        nearest = pl.when(is_earlier).then(sic.forward_fill()).otherwise(sic.backward_fill())
+        self.frame = self.frame.with_columns(nearest.over(FIRM))
+        if filled := blanks - self.frame["sic"].null_count():
+            self.notes.append(f"{filled:,} rows without an industry take their firm's nearest one.")
+
     def read_table(self, data: Path, name: str, columns: list[str] | None = None) -> pl.DataFrame:
         """Read a clean table, and record its input files and notes as the sample's."""
+        return self._read(data, name, columns).frame
+
+    def _read(self, data: Path, name: str, columns: list[str] | None) -> store.CleanTable:
         table = store.read_clean(data, name, columns)
         notes = [f"Loading {name.replace('series_', 'series ')}: {note}" for note in table.notes]
         self.inputs.update(table.inputs)
         self.notes.extend(note for note in notes if note not in self.notes)
         self.synthetic |= table.synthetic
-        return table.frame
+        return table
 
     def read_series(self, data: Path, name: str) -> pl.DataFrame | None:
         """Read a price series (region, year, value), or return None if it is not loaded."""
@@ -200,6 +230,12 @@ class SampleBuilder:
                 if len(kept) < len(keys):
                     keys = keys[keys["row"].search_sorted(kept)]
                 self._record(rule.title, keys["firm"])
+                for item in rule.passes_if_blank():
+                    if count := self.frame[item].gather(keys["row"]).null_count():
+                        self.warnings.append(
+                            f"The rule “{rule.title}” let through {count:,} rows that it cannot "
+                            f"judge, since they have no {item}."
+                        )
         self.frame = self.frame[keys["row"]]
 
     def keep(self, rule: str, rows: pl.Expr | pl.Series) -> None:
@@ -215,8 +251,32 @@ class SampleBuilder:
             )
         self.attrition.append(AttritionStep(rule, len(firms), len(firms.rle())))
 
+    def _warn_of_uncovered_rows(self) -> None:
+        for items in self.uncovered_items:
+            if count := self.frame[uncovered(items[0])].sum():
+                self.warnings.append(
+                    f"The file with {', '.join(items[:10])} does not cover {count:,} of the "
+                    f"sample's {self.frame.height:,} rows. Those items are unknown there, and do "
+                    "not count as zero. Download it for the same firms and years as the rest."
+                )
+
+    def _warn_of_currencies(self) -> None:
+        if "curcd" not in self.frame.columns or self.frame["curcd"].drop_nulls().n_unique() < 2:
+            return
+        counts = self.frame["curcd"].drop_nulls().value_counts()
+        (usual, _), *others = counts.sort("count", "curcd", descending=True).rows()
+        rows = self.frame.height
+        shown = ", ".join(f"{count:,} of {rows:,} rows are in {name}" for name, count in others[:3])
+        self.warnings.append(
+            f"The sample mixes {len(counts)} currencies: {shown}, and most in {usual}. Amounts are "
+            f"not converted. To keep one, add the rule curcd = '{usual}' to `where`."
+        )
+
     def build(self) -> Sample:
-        frame = self.frame.select("firm", "year", pl.exclude("firm", "year", FIRM_YEAR))
+        self._warn_of_uncovered_rows()
+        self._warn_of_currencies()
+        working = FIRM_YEAR, f"^{uncovered('.*')}$"
+        frame = self.frame.select("firm", "year", pl.exclude("firm", "year", *working))
         for values in frame.select(pl.selectors.float()):
             if count := (~values.is_finite()).sum():
                 self.notes.append(f"{values.name} is not finite in {count:,} rows: missing there.")
@@ -245,11 +305,11 @@ def _missing_data_error(
         if held := [item for item in items if item in columns]:
             locations.append(f"{table} has {', '.join(held)}")
     hint = f" ({'; '.join(locations)})" if len(locations) > 1 else ""
-    lines = []
+    lines, query = [], "WRDS query" if source == "compustat" else "download"
     if items:
         lines += [
             f"{study} needs items that the loaded {source} table lacks: {' '.join(items)}",
-            f"Add them to the WRDS query{hint}, and run `firmfit load {source}` again.",
+            f"Add them to the {query}{hint}, and run `firmfit load {source}` again.",
         ]
     if series:
         lines.append(

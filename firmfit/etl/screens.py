@@ -32,6 +32,10 @@ class Rule:
         """List the columns that the rule reads besides the keys. The files quote only these."""
         return list(dict.fromkeys(re.findall(r'"(\w+)"', self.sql)))
 
+    def passes_if_blank(self) -> list[str]:
+        """List the columns without which the rule cannot judge a row, and keeps it."""
+        return re.findall(r'"(\w+)" IS NULL\s+OR', self.sql)
+
     def kept_rows(self, database: duckdb.DuckDBPyConnection, sample: pl.DataFrame) -> pl.Series:
         database.register("sample", sample.to_arrow())
         return database.sql(self.sql, params=self.parameters).pl()["row"].sort()

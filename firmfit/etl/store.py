@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -28,11 +28,31 @@ _LOAD_COMMANDS = {
 
 
 @dataclass(frozen=True)
+class Uncovered:
+    """`items` come from files that do not have the `rows` marked, so they are unknown there."""
+
+    items: list[str]
+    rows: pl.Series
+
+    def as_json(self) -> dict[str, Any]:
+        """The rows as the lengths of alternating runs, of which the first is covered."""
+        lengths = self.rows.rle().struct.field("len").to_list()
+        return {"items": self.items, "runs": [0, *lengths] if self.rows[0] else lengths}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Uncovered":
+        runs = pl.DataFrame({"runs": stored["runs"]}).with_row_index().filter(pl.col("runs") > 0)
+        rows = runs.select((pl.col("index") % 2 == 1).repeat_by("runs").explode())
+        return cls(list(stored["items"]), rows.to_series())
+
+
+@dataclass(frozen=True)
 class CleanTable:
     frame: pl.DataFrame
     inputs: dict[str, str]
     notes: tuple[str, ...]
     synthetic: bool
+    uncovered: Sequence[Uncovered] = ()
 
 
 def check_name(name: str) -> None:
@@ -74,7 +94,8 @@ def read_clean(data: Path, name: str, columns: Collection[str] | None = None) ->
         frame = scan.select(pl.nth(i) for i, key in enumerate(stored) if key in needed).collect()
         validate_clean(name, frame, str(path))
         inputs, notes = dict(metadata["inputs"]), tuple(metadata["notes"])
-        return CleanTable(frame[wanted], inputs, notes, bool(metadata["synthetic"]))
+        uncovered = list(map(Uncovered.from_json, metadata.get("uncovered", ())))
+        return CleanTable(frame[wanted], inputs, notes, bool(metadata["synthetic"]), uncovered)
 
 
 def write_clean(data: Path, tables: Mapping[str, CleanTable]) -> list[Path]:
@@ -96,6 +117,7 @@ def _write(scratch: Path, name: str, table: CleanTable) -> None:
         "inputs": table.inputs,
         "notes": table.notes,
         "synthetic": table.synthetic,
+        "uncovered": [entry.as_json() for entry in table.uncovered],
     }
     try:
         with scratch.open("wb") as file:

@@ -26,6 +26,13 @@ KEY_COLUMNS: dict[str, tuple[str, ...]] = {
     "csmar.fs_combas": ("stkcd", "accper", "typrep"),
     "csmar.fs_comins": ("stkcd", "accper", "typrep"),
 }
+# What the studies list, but cannot be pulled.
+_ONLY_FROM_CSMAR = {
+    "csmar.fs_comscfi": "FS_Comscfi",
+    "csmar.trd_co": "TRD_Co",
+    "csmar.fn_fn020": "FN_Fn020",
+}
+_TOTAL_Q = "totalq.total_q"  # a subscription of its own, which no study must have
 _PROGRESS_ROWS = 10_000
 
 Progress = Callable[[str, int], None]
@@ -75,6 +82,13 @@ def pull_wrds(
     libpq reads the password from the pgpass file, so it never passes through here. `progress`
     gets a table's name and its rows so far. No file is replaced until every table has arrived.
     """
+    warnings = [
+        f"{name} is not pulled. Download it from CSMAR, with {' '.join(items[table])}, and load it "
+        "together with these files."
+        for table, name in _ONLY_FROM_CSMAR.items()
+        if table in items
+    ]
+    items = {table: wanted for table, wanted in items.items() if table not in _ONLY_FROM_CSMAR}
     if not items:
         raise InputError(f"No WRDS table was asked for. Choose from: {', '.join(KEY_COLUMNS)}.")
     for table in items:
@@ -91,7 +105,18 @@ def pull_wrds(
         # One snapshot for all tables, in case WRDS updates them meanwhile.
         connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
         connection.read_only = True
-        _check_columns(connection, columns)
+        problems = _problems(connection, columns)
+        if _TOTAL_Q in problems and len(columns) > 1:
+            warnings.append(
+                f"On WRDS, {problems.pop(_TOTAL_Q)}, so it is left out. Without it, intangible "
+                "capital is built from Compustat's own items."
+            )
+            del columns[_TOTAL_Q], paths[_TOTAL_Q]
+        if problems:
+            raise InputError(
+                f"On WRDS, {'; '.join(problems.values())}. Check the names, and that your "
+                "institution subscribes to each table."
+            )
         with ExitStack() as stack:
             for table, path in paths.items():
                 scratch = stack.enter_context(replacing(path))
@@ -102,7 +127,7 @@ def pull_wrds(
         ) from error
     finally:
         connection.close()
-    return PullResult(host, rows, columns, paths)
+    return PullResult(host, rows, columns, paths, tuple(warnings))
 
 
 def _connect(
@@ -139,24 +164,20 @@ def _cause(error: psycopg.Error) -> str:
     return " ".join(str(error).partition("\n")[0].split())
 
 
-def _check_columns(connection: psycopg.Connection, columns: Mapping[str, list[str]]) -> None:
-    """Report every missing table and column at once, before any transfer starts."""
-    problems = []
+def _problems(connection: psycopg.Connection, columns: Mapping[str, list[str]]) -> dict[str, str]:
+    """By table, what is missing. So all of it is known before any transfer starts."""
+    problems = {}
     for table, wanted in columns.items():
         query = sql.SQL("SELECT * FROM {} LIMIT 0").format(sql.Identifier(*table.split(".")))
         try:
             with connection.transaction():
                 present = {column.name for column in connection.execute(query).description or []}
         except psycopg.ProgrammingError as error:
-            problems.append(f"{table} cannot be read ({_cause(error)})")
+            problems[table] = f"{table} cannot be read ({_cause(error)})"
             continue
         if missing := [name for name in wanted if name not in present]:
-            problems.append(f"{table} has no column {', '.join(missing)}")
-    if problems:
-        raise InputError(
-            f"On WRDS, {'; '.join(problems)}. Check the names, and that your institution "
-            "subscribes to each table."
-        )
+            problems[table] = f"{table} has no column {', '.join(missing)}"
+    return problems
 
 
 def _copy(

@@ -15,7 +15,7 @@ _OPTIONS = {
     "compustat": (),
     "csmar": ("asset_classes",),
     "panel": ("firm", "year"),
-    "series": ("name", "time", "period", "region", "value", "chain"),
+    "series": ("name", "time", "period", "region", "value", "chain", "rates"),
 }
 _REQUIRED = {"panel": ("firm", "year"), "series": ("name",)}
 

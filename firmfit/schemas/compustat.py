@@ -120,6 +120,16 @@ LEGACY_NUMBERS: dict[int, str] = {
 
 # The one value of each format column that marks the standard statement.
 STANDARD_FORMAT = {"indfmt": "INDL", "datafmt": "STD", "consol": "C", "popsrc": "D"}
+GLOBAL_FORMAT = {"datafmt": "HIST_STD", "popsrc": "I"}  # where Compustat Global's differs
+
+# The states in order of their FIPS codes, from 1. A dash is a code that is not used.
+_STATES = (
+    "AL AK - AZ AR CA - CO CT DE DC FL GA - HI ID IL IN IA KS KY LA ME MD MA MI MN MS MO MT NE NV "
+    "NH NJ NM NY NC ND OH OK OR PA - RI SC SD TN TX UT VT VA - WA WV WI WY"
+)
+LEGACY_STATES: dict[str, str | None] = {"0": None, "99": None} | {
+    str(code): state for code, state in enumerate(_STATES.split(), start=1) if state != "-"
+}
 
 TOTAL_Q_ITEMS = frozenset({"k_int_know", "k_int_org", "k_int_offbs", "k_int", "q_tot"})
 LINK_COLUMNS = frozenset({"lpermno", "lpermco", "permno", "permco", "liid", "linkprim"})

@@ -84,7 +84,7 @@ def test_titles_blank_rows_and_footers_are_counted(panel, either_reader):
         ("c,2000,T,1,5", "row 4 has 5 cells"),
         ("c,2000,T,1,\nd,2000,T", "row 4 has 5 cells"),
         ("c", "row 4 has 1 cells.*cut short"),
-        ('c,2000,"T,1', "row 4: a quotation mark"),
+        ('c,2000,"T 1', "row 4: a quotation mark"),
         ("c,2000,T,12%", "row 4, column 'x': '12%' is not a number"),
         ("c,2000,T,-", "--blank"),
         ('c,2000,T,"1,5"', "'1,5' is not a number"),

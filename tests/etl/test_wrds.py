@@ -1,5 +1,6 @@
 import inspect
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -7,13 +8,16 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import polars as pl
 import psycopg
 import pytest
 
+import firmfit
 from firmfit.errors import InputError
 from firmfit.etl.load import load_compustat, load_csmar
 from firmfit.etl.store import read_clean
 from firmfit.etl.wrds import pull_wrds
+from firmfit.papers import catalog
 
 HOST, USER, PASSWORD = "127.0.0.1", "researcher", "made-up-for-this-test"
 TABLES = """
@@ -176,3 +180,52 @@ def test_the_guard_stops_a_connection_to_any_other_host(port, data):
     # Still this machine, so that nothing leaves it even if the guard fails.
     with pytest.raises(pytest.fail.Exception, match="tried to connect"):
         pull_wrds({"comp.company": []}, data, host="localhost", port=port)
+
+
+@pytest.fixture(scope="module")
+def vendor(us_extracts, china_extracts):
+    """A server with the synthetic extracts as WRDS's tables, and no total-Q table."""
+    funda = pl.read_csv(us_extracts[0].paths[0], infer_schema=False).rename(str.lower)
+    funda = funda.with_columns(popsrc=pl.lit("D"))
+    company = funda["gvkey", "sic", "fic", "state", "city"].drop_nulls("gvkey")
+    tables = {"comp.funda": funda, "comp.company": company.unique("gvkey", keep="first")}
+    for path in china_extracts[0].paths:
+        if name := re.search("fs_com(bas|ins)", path.name.lower()):
+            tables[f"csmar.{name[0]}"] = pl.read_csv(path, infer_schema=False).rename(str.lower)
+    with server() as number:
+        login = {"user": USER, "password": PASSWORD, "dbname": "postgres"}
+        with psycopg.connect(host=HOST, hostaddr=HOST, port=number, **login) as connection:
+            connection.execute("DROP SCHEMA totalq CASCADE")
+            for name, frame in tables.items():
+                columns = ", ".join(f'"{column}" text' for column in frame.columns)
+                connection.execute(f"DROP TABLE IF EXISTS {name}; CREATE TABLE {name} ({columns})")
+                with connection.cursor().copy(
+                    f"COPY {name} FROM STDIN (FORMAT csv, HEADER)"
+                ) as copy:
+                    copy.write(frame.write_csv())
+        yield number
+
+
+@pytest.mark.parametrize("paper", catalog.PAPERS)
+def test_each_study_is_pulled_through_to_its_moments(paper, vendor, data, request):
+    pgpass = Path(os.environ["PGPASSFILE"])
+    pgpass.write_text(f"{HOST}:{vendor}:postgres:{USER}:{PASSWORD}\n")
+    pgpass.chmod(0o600)
+    server = {"host": HOST, "port": vendor, "database": "postgres", "sslmode": "disable"}
+    pulled = firmfit.pull(paper, data=data, user=USER, **server)
+    warnings, paths = "".join(pulled.warnings), list(pulled.paths.values())
+    assert ("totalq.total_q cannot be read" in warnings) == (paper == "catherine2022")
+    place = "china" if paper == "yi2024" else "us"
+    extract, *series = request.getfixturevalue(f"{place}_extracts")
+    if paper == "yi2024":
+        assert all(f"{x} is not pulled" in warnings for x in ("FS_Comscfi", "TRD_Co", "FN_Fn020"))
+        paths += [x for x in extract.paths if not re.search("fs_com(bas|ins)", x.name.lower())]
+    # The pulled files carry no mark of being synthetic, and must not meet files that do.
+    for path in paths:
+        frame = pl.read_csv(path, infer_schema=False).select(pl.exclude("^(?i)synthetic$"))
+        frame.write_csv(data / path.name)
+    paths = [data / path.name for path in paths]
+    prices = {each.name: each.paths[0] for each in series}
+    found = firmfit.moments(paper, paths, data=data, series=prices, covariance="influence")
+    direct = firmfit.moments(paper, data=request.getfixturevalue(place), covariance="influence")
+    assert found.values == pytest.approx(direct.values, rel=1e-9)

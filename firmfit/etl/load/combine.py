@@ -6,6 +6,7 @@ import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl.load.result import LoadLog
+from firmfit.etl.read.numbers import as_text
 from firmfit.etl.read.table import ROW, RawTable
 
 FILE = "__file__"
@@ -19,21 +20,21 @@ def with_origin(table: RawTable, columns: Sequence[pl.Series]) -> pl.DataFrame:
 
 
 def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """Append the frames. A column that is empty in one takes its type from the others."""
+    """Append the frames. A column that is empty in one takes its type from the others.
+
+    One that is text in any frame is text in all.
+    """
     if len(frames) == 1:
         return frames[0]
-    types: dict[str, pl.DataType] = {}
-    for frame in frames:
-        for cells in frame:
-            if cells.count() and types.setdefault(cells.name, cells.dtype) != cells.dtype:
-                raise InputError(
-                    f"Column {cells.name!r} is {cells.dtype} in {frame[FILE][0]} but "
-                    f"{types[cells.name]} in another file. Name it with --text, or remove it."
-                )
-    cast_frames = [
-        pl.DataFrame([cells.cast(types.get(cells.name, cells.dtype)) for cells in frame])
-        for frame in frames
-    ]
+    types: dict[str, set[pl.DataType]] = {}
+    for cells in (cells for frame in frames for cells in frame if cells.count()):
+        types.setdefault(cells.name, set()).add(cells.dtype)
+
+    def cast(cells: pl.Series) -> pl.Series:
+        found = types.get(cells.name, {cells.dtype})
+        return cells.cast(next(iter(found))) if len(found) == 1 else as_text(cells)
+
+    cast_frames = [pl.DataFrame(list(map(cast, frame))) for frame in frames]
     return pl.concat(cast_frames, how="diagonal_relaxed")
 
 
@@ -73,14 +74,46 @@ def drop_repeats(
     may_differ: Collection[str] = (),
     preference: Sequence[pl.Expr] = (),
 ) -> pl.DataFrame:
-    """Keep one of the rows that share keys, and refuse if they disagree outside `may_differ`."""
-    repeated = frame[_rows_with_repeated_keys(frame, keys)]
+    """Keep one of the rows that share keys, and refuse if they disagree outside `may_differ`.
+
+    A blank agrees with any value, and takes it.
+    """
+    positions = _rows_with_repeated_keys(frame, keys)
+    repeated = frame[positions]
     if repeated.is_empty():
         return frame
     must_agree = [name for name in frame.columns if name not in (*keys, *may_differ, *ORIGIN)]
-    _require_agreement(repeated, keys, must_agree, remedy)
+    if unequal := _unequal_columns(repeated, keys, must_agree):
+        _settle_conflicts(repeated, keys, unequal, log, remedy)
+        filled = pl.col(unequal).last(ignore_nulls=True).over(keys)
+        merged = _in_order_read(repeated, log).with_columns(filled)
+        frame = pl.concat([frame.filter(~pl.row_index().is_in(positions.implode())), merged])
     tie_breakers = [pl.col(name) for name in frame.columns if name in may_differ]
     return keep_preferred(frame, keys, [*preference, *tie_breakers], log, "repeat of another row")
+
+
+def _unequal_columns(rows: pl.DataFrame, keys: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Those in which some rows with the same keys differ, if only by a blank."""
+    rows = rows.sort(keys)
+    has_same_keys = rows.select(pl.struct(keys).rle_id().diff() == 0).to_series().fill_null(False)
+    return [n for n in columns if (rows[n].ne_missing(rows[n].shift()) & has_same_keys).any()]
+
+
+def _in_order_read(rows: pl.DataFrame, log: LoadLog) -> pl.DataFrame:
+    ranks = {table.name: rank for rank, table in enumerate(log.source.tables)}
+    return rows.sort(pl.col(FILE).cast(pl.String).replace_strict(ranks), ROW)
+
+
+def _settle_conflicts(
+    rows: pl.DataFrame, keys: Sequence[str], columns: Sequence[str], log: LoadLog, remedy: str
+) -> None:
+    """Refuse two different values for the same keys or, with --prefer last, say how many."""
+    for column in columns:
+        filled = rows.select(*keys, column, *ORIGIN).drop_nulls(column)
+        if not log.prefers_last:
+            _require_agreement(filled, keys, [column], remedy)
+        elif count := filled.n_unique([*keys, column]) - filled.n_unique(keys):
+            log.replaced[column] += count
 
 
 def _require_agreement(
@@ -97,7 +130,8 @@ def _require_agreement(
     second_file = "" if first[FILE] == second[FILE] else f"{second[FILE]}, "
     raise InputError(
         f"{first[FILE]}, row {first[ROW]} and {second_file}row {second[ROW]} are both for "
-        f"{key_values}, but differ in {column!r} ({' and '.join(values)}). {remedy}"
+        f"{key_values}, but differ in {column!r} ({' and '.join(values)}). {remedy} Or give "
+        "--prefer last, to keep the figures that come last."
     )
 
 
@@ -109,12 +143,23 @@ def join(
         return frames[0]
     rows = stack(frames)
     remedy = "Vendors revise their figures: download both files on the same day."
-    for column in rows.columns:
-        shared = sum(column in frame for frame in frames) > 1
-        if shared and column not in (*keys, *ORIGIN, *may_differ):
-            filled = rows.select(*keys, column, *ORIGIN).drop_nulls(column)
-            _require_agreement(filled, keys, [column], remedy)
+    holders = {c: tuple(n for n, f in enumerate(frames) if c in f) for c in rows.columns}
+    shared = [
+        c for c, x in holders.items() if len(x) > 1 and c not in (*keys, *ORIGIN, *may_differ)
+    ]
+    _settle_conflicts(rows, keys, shared, log, remedy)
+    if log.prefers_last:
+        rows = _in_order_read(rows, log).reverse()
     joined = rows.group_by(keys).agg(pl.all().first(ignore_nulls=True))
+    # An amount that no file gives for a row is unknown there, which is not the same as blank.
+    amounts = [name for name in rows.select(pl.col(pl.Float64)).columns if name not in keys]
+    for group in dict.fromkeys(holders[name] for name in amounts):
+        covered = pl.concat([frames[n].select(pl.struct(keys)) for n in group]).to_series()
+        is_uncovered = ~joined.select(pl.struct(keys).is_in(covered.implode())).to_series()
+        if is_uncovered.any():
+            marker = f"__uncovered_{len(log.uncovered)}"
+            log.uncovered[marker] = [name for name in amounts if holders[name] == group]
+            joined = joined.with_columns(is_uncovered.alias(marker))
     log.notes.append(
         f"{len(frames)} tables with different columns were joined on {' and '.join(keys)}: "
         f"their {rows.height:,} rows became {joined.height:,}."

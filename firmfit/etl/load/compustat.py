@@ -1,5 +1,6 @@
 """Loads Compustat Fundamentals Annual, its company table, and the Peters-Taylor total-Q table."""
 
+import re
 from pathlib import Path
 
 import polars as pl
@@ -11,6 +12,7 @@ from firmfit.etl.read import Sources, numbers, read_tables
 from firmfit.etl.read.dates import parse_dates
 from firmfit.etl.read.table import Layout, RawTable, ReadOptions
 from firmfit.schemas import compustat as items
+from firmfit.schemas import other_tables
 
 _KEYS = ("gvkey", "fyear")
 _LEADING_COLUMNS = ("gvkey", "datadate", "fyear")
@@ -27,7 +29,7 @@ def load_compustat(
 ) -> LoadResult:
     """Load downloads into DATA/clean/compustat.parquet, with one row for each gvkey and fyear."""
     layout = Layout(
-        rename=items.item_name,
+        name_of=items.item_name,
         is_key=lambda name: name in _LEADING_COLUMNS,
         is_text=lambda name: name in items.TEXT or name in items.DATES,
         options=options or ReadOptions(),
@@ -55,10 +57,13 @@ def load_compustat(
 
 def _table_kind(table: RawTable) -> str:
     columns = set(table.columns)
+    if known := other_tables.describe(table.name, columns, loading="compustat"):
+        raise InputError(known)
     if "gvkey" not in columns:
         raise InputError(
             f"{table.name} has no gvkey column, and tickers and CUSIPs do not identify a firm "
-            "over time. Add gvkey to the query, or use `firmfit load panel`."
+            "over time. Add gvkey to the query, give --rename OLD=gvkey if it has another name, "
+            "or use `firmfit load panel`."
         )
     annual, quarterly = columns & items.ITEMS, columns & _QUARTERLY_ITEMS
     if quarterly and not (annual and "fyear" in columns):
@@ -67,10 +72,12 @@ def _table_kind(table: RawTable) -> str:
             "Download Fundamentals Annual (comp.funda)."
         )
     if not columns & {"datadate", "fyear"}:
-        if annual:
+        year = next((name for name in table.columns if re.search("year|yr$|^fy$", name)), None)
+        if annual or year in ("year", "fy"):
+            rename = f"--rename {year or 'COLUMN'}=fyear"
             raise InputError(
-                f"{table.name} has {min(annual)} but neither datadate nor fyear. "
-                "Add datadate to the query."
+                f"{table.name} has neither datadate nor fyear. Add datadate to the query or, if "
+                f"it has fiscal years under another name, give {rename}"
             )
         return "company"
     return "total_q" if columns & items.TOTAL_Q_ITEMS and not annual else "compustat"
@@ -85,6 +92,13 @@ def _parse_column(table: RawTable, column: str) -> pl.Series:
         return numbers.parse_integers(table, column, _SAS_MISSING)
     if column in items.ITEMS or column in items.TOTAL_Q_ITEMS:
         return numbers.parse_floats(table, column, _SAS_MISSING)
+    if column == "state":
+        state = numbers.parse_text(table, column)
+        # The legacy STATE is a FIPS code, which is 0 or 99 outside the US.
+        return state.str.replace(r"^0(\d)$", "${1}").replace(items.LEGACY_STATES)
+    if column == "fic" and numbers.parse_text(table, column).str.contains(r"^\d+$").all():
+        # The legacy FINC is 0 for the US. Other countries keep their number.
+        return numbers.parse_text(table, column).str.replace(r"^0+$", "USA")
     if column in items.STANDARD_FORMAT or column in ("curcd", "fic"):
         # Screens compare these, so a garbled one would silently drop its row.
         problem, remedy = "is not a Compustat code", "Correct the cell."
@@ -93,7 +107,7 @@ def _parse_column(table: RawTable, column: str) -> pl.Series:
         )
     if column == "tic":
         return numbers.parse_text(table, column, keep_words=True)
-    return numbers.parse_unknown(table, column, _SAS_MISSING)
+    return numbers.parse_extra(table, column, _SAS_MISSING)
 
 
 def _standard_rows(table: RawTable, log: LoadLog) -> pl.DataFrame:
@@ -109,12 +123,22 @@ def _standard_rows(table: RawTable, log: LoadLog) -> pl.DataFrame:
         bad = (frame["fyear"] - frame["datadate"].dt.year()).abs() > 1
         table.refuse("fyear", bad, "is over a year from that row's datadate", "Correct the row.")
     unwanted = {"blank gvkey": pl.col("gvkey").is_null()}
+    is_global = _is_global(frame)
     for column, standard in items.STANDARD_FORMAT.items():
         if column in frame:
-            unwanted[f"{column} is not {standard}"] = pl.col(column).ne_missing(standard)
+            global_standard = pl.lit(items.GLOBAL_FORMAT.get(column, standard))
+            wanted = pl.when(is_global).then(global_standard).otherwise(pl.lit(standard))
+            unwanted[f"{column} is not {standard}"] = pl.col(column).ne_missing(wanted)
     if time_columns := [name for name in ("datadate", "fyear") if name in frame]:
         unwanted["no datadate or fyear"] = pl.all_horizontal(pl.col(time_columns).is_null())
     return log.drop(frame, unwanted)
+
+
+def _is_global(frame: pl.DataFrame) -> pl.Expr:
+    """Which rows come from Compustat Global, whose standard format has other codes."""
+    if "datafmt" in frame:
+        return pl.col("datafmt") == items.GLOBAL_FORMAT["datafmt"]
+    return pl.lit("popsrc" in frame and (frame["popsrc"] == items.GLOBAL_FORMAT["popsrc"]).all())
 
 
 def _firm_years(parts: list[pl.DataFrame], log: LoadLog) -> pl.DataFrame:

@@ -12,6 +12,7 @@ from firmfit.etl.read import Sources, numbers, read_tables
 from firmfit.etl.read.dates import parse_dates
 from firmfit.etl.read.table import Layout, RawTable, ReadOptions
 from firmfit.schemas import csmar as fields
+from firmfit.schemas import other_tables
 
 _KEYS = ("stkcd", "year")
 _FIRST_YEAR = 1990
@@ -34,7 +35,7 @@ def load_csmar(
     classified. Each load of FN_Fn020 writes the classes it used in that form.
     """
     layout = Layout(
-        rename=fields.field_name,
+        name_of=fields.field_name,
         is_key=lambda name: name in ("stkcd", "accper"),
         is_text=lambda name: name in fields.TEXT,
         options=options or ReadOptions(),
@@ -74,11 +75,17 @@ def load_csmar(
 
 def _table_kind(table: RawTable) -> str:
     columns = set(table.columns)
+    if known := other_tables.describe(table.name, columns, loading="csmar"):
+        raise InputError(known)
     if "stkcd" not in columns:
-        raise InputError(f"{table.name} has no Stkcd column. Add the stock code to the query.")
+        raise InputError(
+            f"{table.name} has no Stkcd column. Add it to the query, or give --rename OLD=Stkcd."
+        )
     if not columns & {"accper", "year"}:
         if any(map(fields.is_amount, columns)):
-            raise InputError(f"{table.name} has amounts but no Accper. Add it to the query.")
+            raise InputError(
+                f"{table.name} has amounts but no Accper. Add it, or give --rename OLD=Accper."
+            )
         return "company"
     if not any(name.startswith("fn020") for name in columns):
         return "statements"
@@ -111,7 +118,7 @@ def _parse_column(table: RawTable, column: str) -> pl.Series:
         return numbers.parse_integers(table, column)
     if fields.is_amount(column):
         return numbers.parse_floats(table, column)
-    return numbers.parse_unknown(table, column)
+    return numbers.parse_extra(table, column)
 
 
 def _annual_rows(table: RawTable, log: LoadLog) -> pl.DataFrame:

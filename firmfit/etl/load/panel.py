@@ -25,7 +25,7 @@ def load_panel(
     if len(keys) == 1:
         raise InputError(f"--firm and --year both name {firm!r}. Give two different columns.")
     layout = Layout(
-        rename=lambda header: keys.get(header.lower(), header),
+        name_of=lambda header: keys.get(header.lower(), header),
         is_key=lambda name: name in (firm, year),
         is_text=lambda name: name == firm or name.lower() in _IDENTIFIERS,
         options=options or ReadOptions(),

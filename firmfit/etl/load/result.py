@@ -12,7 +12,14 @@ from firmfit.errors import InputError
 from firmfit.etl.read import SourceTables
 from firmfit.etl.read.numbers import parse_text
 from firmfit.etl.read.table import RawTable
-from firmfit.etl.store import CleanTable, clean_path, has_clean, is_synthetic, write_clean
+from firmfit.etl.store import (
+    CleanTable,
+    Uncovered,
+    clean_path,
+    has_clean,
+    is_synthetic,
+    write_clean,
+)
 from firmfit.results import Result
 from firmfit.schemas.contracts import KEYS, kind_of
 from firmfit.tables import Table
@@ -104,6 +111,10 @@ class LoadLog:
         self.dropped: Counter[str] = Counter()
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.prefers_last = any(table.layout.options.prefer for table in source.tables)
+        self.replaced: Counter[str] = Counter()  # values that gave way to later ones, by column
+        # The items that a file lacks rows for, by the working column that marks those rows.
+        self.uncovered: dict[str, list[str]] = {}
 
     def drop(self, frame: pl.DataFrame, unwanted: Mapping[str, pl.Expr]) -> pl.DataFrame:
         """Drop the `unwanted` rows, given by reason. Each counts under the first that applies."""
@@ -132,11 +143,21 @@ class LoadLog:
             self.notes.append(f"Not tables, so not read: {first_ten(self.source.skipped_files)}.")
         if others := [other.name for other in self.source.other_tables]:
             self.warnings.append(f"Not loaded, as key columns are missing: {first_ten(others)}.")
+        if self.replaced:
+            self.notes.append(
+                f"--prefer last replaced {self.replaced.total():,} values of "
+                f"{first_ten(list(self.replaced))} by later ones."
+            )
+        uncovered = {name: self._uncovered_rows(frame) for name, frame in frames.items()}
+        frames = {name: x.drop(self.uncovered, strict=False) for name, x in frames.items()}
         self._check_earlier_tables(data, frames)
         all_notes = [note for table in tables for note in table.notes] + self.notes
         all_warnings = [warning for table in tables for warning in table.warnings] + self.warnings
         notes = tuple(dict.fromkeys(all_notes))
-        clean = {name: CleanTable(frames[name], inputs, notes, self.synthetic) for name in frames}
+        clean = {
+            name: CleanTable(frames[name], inputs, notes, self.synthetic, uncovered[name])
+            for name in frames
+        }
         paths = write_clean(data, clean)
         name, frame = next(iter(frames.items()))
         unit, year = KEYS[kind_of(name)]
@@ -155,6 +176,10 @@ class LoadLog:
             synthetic=self.synthetic,
             labels=labels,
         )
+
+    def _uncovered_rows(self, frame: pl.DataFrame) -> list[Uncovered]:
+        markers = [name for name in self.uncovered if name in frame and frame[name].any()]
+        return [Uncovered(self.uncovered[name], frame[name]) for name in markers]
 
     def _check_earlier_tables(self, data: Path, frames: Mapping[str, pl.DataFrame]) -> None:
         """Warn of an earlier table that samples join to these. Refuse to mix real and synthetic."""

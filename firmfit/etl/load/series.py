@@ -8,7 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from firmfit.errors import InputError
-from firmfit.etl.load import combine
+from firmfit.etl.load import combine, official_series
 from firmfit.etl.load.result import LoadLog, LoadResult
 from firmfit.etl.read import Sources, read_tables
 from firmfit.etl.read.dates import parse_dates
@@ -24,6 +24,10 @@ _VALUE_NAMES = ("value", "index")
 _YEAR_ON_YEAR = r"((prev(ious)?|preceding|last)[\W_]*(year|yr)|上年)[\W_]*100"
 _RATE_NAME = (
     r"_(pc[1ha]|cc[ha]|ch[g1]|log)$|growth|inflation|change|percent|%|prev|yoy|增长|涨幅|上年"
+)
+_SAY_WHAT = (
+    "give --rates if these are percent changes, --chain if the previous year is 100, or --no-chain "
+    "if they are levels."
 )
 # The series that the studies look for, and whether each is by region.
 _IS_REGIONAL = {
@@ -55,17 +59,21 @@ def load_series(
     region: str | None = None,
     value: str | None = None,
     chain: bool | None = None,
+    rates: bool = False,
     options: ReadOptions | None = None,
 ) -> LoadResult:
     """Load an index into DATA/clean/series_NAME.parquet, as `region`, `year` and `value`.
 
     `time`, `period` (quarter or month), `region` and `value` name columns that are not
-    recognised. `chain` says whether each value is relative to the previous year's 100.
+    recognised. `chain` says whether each value is relative to the previous year's 100, and
+    `rates` that it is the percent change from the previous year.
     """
+    if rates and chain is not None:
+        raise InputError("Give --rates alone, without --chain or --no-chain.")
     check_name(f"series_{name}")
     named = _Columns(*(tidy(column or "").lower() for column in (time, period, region, value)))
     layout = Layout(
-        rename=str.lower,
+        name_of=str.lower,
         is_key=lambda column: column in (*_TIME_NAMES, named.time) and column != "",
         is_text=lambda column: column in (*_REGION_NAMES, named.region) and column != "",
         options=options or ReadOptions(),
@@ -82,13 +90,18 @@ def load_series(
     log.source.tables = [table]
     if table.frame.is_empty():
         raise InputError(f"{table.name} has a header and no rows. Check the download.")
+    official_series.standardise(table)
+    if known := official_series.fhfa_metro_columns(table):
+        named = _Columns(*(given or usual for given, usual in zip(named, known, strict=True)))
     columns = _find_columns(table, named)
     regions = f", by {columns.region}" if columns.region else ""
     log.notes.append(f"The index is column {columns.value!r}, over {columns.time}{regions}.")
-    rows, per_year = _parse_rows(table, columns, log)
+    rows, per_year = _parse_rows(table, columns, rates, log)
     annual = _annual_means(rows, per_year, log)
     _check_regions(name, table, annual["region"].unique().sort())
-    if chain is None:
+    if rates:
+        chain = True
+    elif chain is None:
         chain = _is_year_on_year(table, columns.value, annual)
     if chain:
         if per_year > 1:
@@ -132,12 +145,21 @@ def _find_columns(table: RawTable, named: _Columns) -> _Columns:
     return _Columns(time, period, region, value)
 
 
-def _parse_rows(table: RawTable, columns: _Columns, log: LoadLog) -> tuple[pl.DataFrame, int]:
+def _parse_rows(
+    table: RawTable, columns: _Columns, rates: bool, log: LoadLog
+) -> tuple[pl.DataFrame, int]:
     """Return rows of region, year, period and value, and the number of periods in a year."""
     year, period, per_year = _parse_time(table, columns)
     # An index is never zero, so here a dash can only be a blank.
     value = parse_floats(table, columns.value, also_blank="^[-–—]{1,2}$")
-    remedy = "Give index levels, not growth rates."
+    if rates:
+        if value.count() > 2 and (value.abs() < 0.3).all():
+            raise InputError(
+                f"{table.name}: every rate is under 0.3, so they look like fractions. --rates "
+                "takes percents: multiply them by 100."
+            )
+        value = 100 + value
+    remedy = "Give index levels or, for percent changes, --rates."
     table.refuse(columns.value, value <= 0, "is not a positive index", remedy)
     region = pl.repeat("", len(value), eager=True)
     if columns.region:
@@ -220,11 +242,20 @@ def _is_year_on_year(table: RawTable, column: str, annual: pl.DataFrame) -> bool
     if re.search(_RATE_NAME, column):
         raise InputError(
             f"{table.name}: by its name, {column!r} is a rate of change. Download index levels, "
-            "or give --chain if the previous year is 100, or --no-chain if these are levels."
+            f"or {_SAY_WHAT}"
         )
+    # No price level swings by a sixth in most years, as rates of inflation do.
+    changes = annual.select(pl.col("value").log().diff().over("region")).to_series().drop_nulls()
+    if (changes < 0).any() and 3 * (changes.abs() > 0.15).sum() > len(changes):
+        raise InputError(f"{table.name}: {column!r} moves like a rate of inflation, so {_SAY_WHAT}")
     # Levels drift away from where they start. Rates stay near 100 and often turn back.
     steps = annual.select(pl.col("value").diff().over("region")).to_series().drop_nulls()
     often_falls = (steps < 0).sum() >= max(len(steps) / 4, 1)
+    if often_falls and annual["value"].is_between(0.85, 1.3).all():
+        raise InputError(
+            f"{table.name}: {column!r} stays near 1, so it could be a level or a ratio to the "
+            "previous year. Give --no-chain for levels, or multiply it by 100 and give --chain."
+        )
     if often_falls and annual["value"].is_between(85, 130).all():
         raise InputError(
             f"{table.name}: {column!r} stays near 100, so it could be a level or be relative to "
@@ -246,7 +277,7 @@ def _chain(table: RawTable, annual: pl.DataFrame, log: LoadLog) -> pl.DataFrame:
             "Rescale it, or give --no-chain."
         )
     log.notes.append(
-        "The values were relative to the previous year = 100, and were chained into levels: "
+        "The values were relative to the previous year, and were chained into levels: "
         "the year before the first is 100."
     )
     return annual.with_columns(value=100 * (pl.col("value") / 100).cum_prod().over("region"))

@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from firmfit.errors import InputError
+from firmfit.errors import InputError, unknown
 from firmfit.etl.read.delimited import read_delimited
 from firmfit.etl.read.numbers import choose_decimal_mark
+from firmfit.etl.read.r_data import is_r_data, read_r_data
 from firmfit.etl.read.sources import Unpacker, is_workbook
-from firmfit.etl.read.table import Layout, OtherTable, RawTable
+from firmfit.etl.read.table import Layout, OtherTable, RawTable, tidy
 from firmfit.etl.read.typed import as_polars, content_hash, read_typed, typed_suffix, typed_table
 from firmfit.etl.read.workbook import read_workbook
+from firmfit.schemas import other_tables
 
 # A path, several paths, or a polars or pandas frame. Naming pandas here would import it.
 Sources = Any
@@ -49,6 +51,10 @@ def read_tables(sources: Sources, layout: Layout, wanted: str) -> SourceTables:
         result = SourceTables([table], hash_getters={"frame": lambda: content_hash(frame)})
     else:
         result = _read_files(_as_paths(sources), layout, wanted)
+    headers = [header for table in result.tables for header in map(tidy, table.headers)]
+    for old in layout.options.rename:
+        if tidy(old).lower() not in map(str.lower, headers):
+            raise unknown("column", old, dict.fromkeys(headers), "--rename")
     for table in result.tables:
         choose_decimal_mark(table)
     return result
@@ -66,7 +72,7 @@ def _read_files(paths: list[Path], layout: Layout, wanted: str) -> SourceTables:
     unpacker, hasher = Unpacker(), ThreadPoolExecutor(1)
     result = SourceTables(skipped_files=unpacker.skipped_files)
     try:
-        files = unpacker.list_files(paths)
+        files = unpacker.list_files(paths, in_given_order=layout.options.prefer is not None)
         name_counts = Counter(path.name for path in files)
         for path in files:
             name = path.name if name_counts[path.name] == 1 else path.as_posix()
@@ -103,23 +109,32 @@ def _parse(
     for name, content in unpacker.unpack(file_name, file_content):
         if is_workbook(content):
             yield from read_workbook(name, content, layout)
+        elif is_r_data(content):
+            yield from read_r_data(name, content, layout)
         elif suffix := typed_suffix(content):
-            yield typed_table(name, read_typed(name, content, suffix, layout, unpacker), layout)
+            doubts: list[str] = []
+            frame = read_typed(name, content, suffix, layout, unpacker, doubts)
+            table = typed_table(name, frame, layout)
+            if isinstance(table, RawTable):
+                table.warnings += [f"{name}: {doubt}" for doubt in doubts]
+            yield table
         else:
             yield read_delimited(name, content, layout)
 
 
 def _no_table_error(source: str, others: list[OtherTable], wanted: str) -> InputError:
     columns = max((other.columns for other in others), key=len, default=[])
+    if known := other_tables.describe(source, columns):
+        return InputError(known)
     if len(columns) > 1:
         shown = ", ".join(name[:30] for name in columns[:30])
         more = ", ..." if len(columns) > 30 else ""
         return InputError(
             f"{source} has no table with {wanted}. The columns found are: {shown}{more}. "
-            "Check the file, its header row and the column names."
+            "Check the file and its header row. If a key has another name, give --rename OLD=NEW."
         )
     start = f"starts with {columns[0][:60]!r}" if columns else "is empty or holds no text"
     return InputError(
-        f"{source} has no table with {wanted}: it {start}. Give a workbook, a Stata, SAS or "
+        f"{source} has no table with {wanted}: it {start}. Give a workbook, a Stata, SAS, R or "
         "Parquet file, or text with commas, semicolons, tabs or bars between its columns."
     )

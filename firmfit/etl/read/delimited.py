@@ -1,11 +1,8 @@
 """Reads delimited text: regular files with polars, and irregular ones row by row."""
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -14,6 +11,7 @@ import polars as pl
 from firmfit.errors import InputError
 from firmfit.etl.read.encoding import to_utf8
 from firmfit.etl.read.numbers import count_decimal_marks
+from firmfit.etl.read.records import OpenQuote, records
 from firmfit.etl.read.table import HEADER_ROWS, ROW, Layout, OtherTable, RawTable, find_table, tidy
 
 # Commas come last, because in a tie they are the decimal marks of another separator's cells.
@@ -27,7 +25,7 @@ MIN_BYTES_FOR_POLARS = 200_000
 def read_delimited(name: str, content: bytes, layout: Layout) -> RawTable | OtherTable:
     content, guessed_encoding = to_utf8(name, content, layout.options.encoding)
     content = content.removesuffix(b"\x1a")  # the end-of-file mark of DOS
-    samples = {separator: _first_rows(content, separator) for separator in _SEPARATORS}
+    samples = {x: list(islice(records(content, x), _SAMPLE_ROWS)) for x in _SEPARATORS}
     separator = max(samples, key=lambda candidate: _separator_score(samples[candidate], layout))
     table = find_table(name, samples[separator], layout)
     if isinstance(table, OtherTable):
@@ -77,19 +75,6 @@ def _data_loss_warnings(name: str, content: bytes) -> Iterator[str]:
         )
 
 
-def _records(content: bytes, separator: str, strict: bool) -> Iterator[list[str]]:
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-
-
-def _first_rows(content: bytes, separator: str) -> list[list[str]]:
-    rows: list[list[str]] = []
-    # A wrong separator can leave a quote open. With the right one, the full read reports it.
-    with suppress(csv.Error):
-        rows.extend(islice(_records(content, separator, strict=False), _SAMPLE_ROWS))
-    return rows
-
-
 def _separator_score(rows: list[list[str]], layout: Layout) -> tuple[bool, bool, int]:
     """Rank a separator: by a known header, then by rows of equal width, then by that width."""
     widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -107,7 +92,7 @@ def _read_with_polars(table: RawTable, content: bytes, sample: list[list[str]]) 
     offset = 0
     for _ in range(table.body_start):
         offset = content.find(b"\n", offset) + 1
-    if len(list(_records(content[:offset], separator, strict=False))) != table.body_start:
+    if len(list(records(content[:offset], separator))) != table.body_start:
         return False
     float_columns, blank = _float_columns(table, sample)
     # If a later row has text in such a column, the second attempt reads everything as text.
@@ -124,22 +109,29 @@ def _read_with_polars(table: RawTable, content: bytes, sample: list[list[str]]) 
         except pl.exceptions.PolarsError:
             continue
         # polars pads short rows with nulls. It refuses long ones, so the number of separators
-        # is as expected only if no row is short.
-        ending = content[-4096:]
-        blank_lines = max(ending[len(ending.rstrip(b"\r\n")) :].count(b"\n") - 1, 0)
-        expected = (frame.height - blank_lines) * (width - 1)
+        # is as expected only if no row is short. Each line must be a row, so that no quote has
+        # swallowed one.
+        lines = _count_character(content, "\n", offset) + (not content.endswith(b"\n"))
+        expected = (frame.height - _count_empty_lines(content, frame, offset)) * (width - 1)
         if content.find(b'"', offset) >= 0:
             text = pl.selectors.string().as_expr().str
             expected += sum(frame.select(text.count_matches(separator, literal=True).sum()).row(0))
             # After a space polars takes a quote for part of the cell.
             if any(frame.select(text.starts_with(' "').any()).row(0)):
                 return False
-        if _count_character(content, separator, offset) != expected:
+        if frame.height != lines or _count_character(content, separator, offset) != expected:
             return False
         table.set_body(frame)
         table.decimal = "." if floats else None
         return True
     return False
+
+
+def _count_empty_lines(content: bytes, frame: pl.DataFrame, offset: int) -> int:
+    # polars reads one as a row of nulls, and most files have none to look for.
+    if not frame.to_series().has_nulls():
+        return 0
+    return sum(1 for _ in re.compile(rb"\n(?=\r?\n)").finditer(content, max(offset - 1, 0)))
 
 
 def _count_character(content: bytes, character: str, offset: int) -> int:
@@ -180,11 +172,10 @@ def _read_row_by_row(table: RawTable, content: bytes) -> None:
     parts: list[pl.DataFrame] = []
     batch: list[list[str]] = []
     wrong_widths: dict[int, int] = {}
-    row = 0
+    row = table.body_start
     try:
-        for row, cells in enumerate(_records(content, table.separator, strict=True), start=1):
-            if row <= table.body_start:
-                continue
+        rows = records(content, table.separator, width, table.body_start)
+        for row, cells in enumerate(rows, start=table.body_start + 1):
             if len(cells) < width:
                 wrong_widths[row] = len(cells)
                 cells += [""] * (width - len(cells))
@@ -195,10 +186,10 @@ def _read_row_by_row(table: RawTable, content: bytes) -> None:
             if len(batch) * width > _BATCH_CELLS:
                 parts.append(pl.DataFrame(batch, schema=schema, orient="row"))
                 batch = []
-    except csv.Error as error:
+    except OpenQuote as error:
         raise InputError(
-            f"{table.name}, row {row + 1}: a quotation mark is not closed where its cell ends "
-            f"({error}). Correct that row, or download the file again if it was cut short."
+            f"{table.name}, row {row + 1}: a quotation mark is not closed where its cell ends. "
+            "Correct that row, or download the file again if it was cut short."
         ) from error
     parts.append(pl.DataFrame(batch, schema=schema, orient="row"))
     table.set_body(pl.concat(parts))

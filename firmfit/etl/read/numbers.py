@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import polars as pl
 
+from firmfit.errors import InputError
 from firmfit.etl.read.table import RawTable
 
 # Empty, and the missing values of SAS, Stata, R, pandas, SQL and Excel.
@@ -20,7 +21,7 @@ _DOTTED_DATE = r"^(\d{1,2}\.\d{1,2}\.\d{2,4}|\d{4}\.\d{1,2}\.\d{1,2})$"
 Cleaner = Callable[[pl.Series], pl.Series]
 
 
-def _as_text(cells: pl.Series) -> pl.Series:
+def as_text(cells: pl.Series) -> pl.Series:
     """Return cells as text, without outer space or the marks that make Excel keep leading zeros."""
     if cells.dtype.is_float():
         cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
@@ -31,7 +32,7 @@ def _as_text(cells: pl.Series) -> pl.Series:
 
 
 def _text_or_null(table: RawTable, cells: pl.Series, blank_pattern: str = BLANK) -> pl.Series:
-    text = _as_text(cells)
+    text = as_text(cells)
     blank = text.str.contains(blank_pattern) | text.is_in(list(table.layout.options.blank))
     return text.set(blank.fill_null(False), None) if blank.any() else text
 
@@ -73,7 +74,7 @@ def choose_decimal_mark(table: RawTable) -> None:
         for cells in columns:
             table.refuse(
                 cells.name,
-                _standardise(_as_text(cells)).str.contains(ambiguous),
+                _standardise(as_text(cells)).str.contains(ambiguous),
                 "could have a decimal mark or a thousands separator, and no other cell tells",
                 "Give the decimal mark with --decimal.",
             )
@@ -183,8 +184,17 @@ def parse_firm_codes(table: RawTable, column: str) -> pl.Series:
     return parse_codes(table, column, pad, r"^[0-9]{6}$", problem, "Correct or remove the row.")
 
 
+def parse_extra(table: RawTable, column: str, also_blank: str | None = None) -> pl.Series:
+    """Parse a column that no study knows. It never stops a load: in doubt, it stays text."""
+    try:
+        return parse_unknown(table, column, also_blank)
+    except InputError as error:
+        table.warnings.append(f"Column {column!r} is kept as text, for this reason. {error}")
+        return parse_text(table, column)
+
+
 def parse_unknown(table: RawTable, column: str, also_blank: str | None = None) -> pl.Series:
-    """Parse a column of unknown type: as numbers if most of it looks numeric, else as text."""
+    """Parse a user's own column: as numbers if most of it looks numeric, else as text."""
     if table.layout.keeps_text(column):
         return parse_text(table, column)
     cells = table.frame[column]
@@ -201,6 +211,7 @@ def parse_unknown(table: RawTable, column: str, also_blank: str | None = None) -
     has_identifiers = text.str.contains(_IDENTIFIER).any()
     has_fractions = text.str.contains(r"^[+-]?[0-9]*[.,][0-9]+$").any()
     numeric = _standardise(text).str.contains(_NUMBER_LIKE) & ~text.str.contains(_DOTTED_DATE)
+    numeric &= ~_standardise(text).str.contains(r"\d\s+\d")  # such as a key made of two codes
     if (has_identifiers and not has_fractions) or 2 * numeric.sum() < len(text):
         return parse_text(table, column)
     hint = " If the column holds codes, name it with --text."

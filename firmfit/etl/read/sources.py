@@ -18,7 +18,7 @@ MAX_NESTING = 3
 
 _TABLE_SUFFIXES = {
     ".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".zip", ".xlsx", ".xlsm", ".xlsb", ".xls",
-    ".ods", ".dta", ".sas7bdat", ".xpt", ".parquet", ".pq", "",
+    ".ods", ".dta", ".sas7bdat", ".xpt", ".parquet", ".pq", ".rds", ".rda", ".rdata", "",
 }  # fmt: skip
 # Each format is recognised by its first bytes.
 _GZIP, _ZIP, _EMPTY_ZIP, _XLS = b"\x1f\x8b", b"PK\x03\x04", b"PK\x05\x06", b"\xd0\xcf\x11\xe0"
@@ -46,21 +46,24 @@ class Unpacker:
                 "Download fewer items or years."
             )
 
-    def list_files(self, paths: Sequence[Path]) -> list[Path]:
+    def list_files(self, paths: Sequence[Path], in_given_order: bool) -> list[Path]:
         """List the files among `paths`, and those in its folders that may hold a table."""
-        files = set()
+        files: list[Path] = []
         for path in paths:
             if path.is_dir():
+                inside = []
                 for count, entry in enumerate(path.rglob("*"), start=1):
                     _check_file_count(str(path), count)
                     if entry.is_file() and self._may_be_table(entry.relative_to(path).as_posix()):
-                        files.add(entry)
+                        inside.append(entry)
+                files += sorted(inside)
             elif path.is_file():
-                files.add(path)
+                files.append(path)
             else:
                 raise InputError(f"There is no file or folder {path}. Check the path.")
+        files = list(dict.fromkeys(files))
         self.check_size(", ".join(map(str, paths)), sum(file.stat().st_size for file in files))
-        return sorted(files)
+        return files if in_given_order else sorted(files)
 
     def unpack(self, name: str, content: bytes, depth: int = 0) -> Iterator[tuple[str, bytes]]:
         """Yield the file itself, or its members if it is an archive. Nothing is written to disk."""

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -16,7 +16,7 @@ MAX_COLUMNS = 20_000
 
 _NUMBER_OR_DATE = re.compile(r"[-+\d.,/: ]+")
 # The loaders' own working columns, and names that polars takes for patterns.
-_RESERVED_NAME = re.compile(r"__(row|file|place|rank)__|\*|\^.*\$")
+_RESERVED_NAME = re.compile(r"__(row|file|place|rank)__|__uncovered_.*|\*|\^.*\$")
 _NOTE = re.compile(r"#|(data )?(sources?|notes?)\s*:|(数据|资料)?来源|注\s*[:：]", re.IGNORECASE)
 _INDEX_HEADER = re.compile(r"|index|unnamed: ?\d+|\.\.\.1|__index_level_0__", re.IGNORECASE)
 
@@ -31,12 +31,19 @@ class ReadOptions:
     sheet: str | None = None
     text: Sequence[str] = ()  # columns that hold codes, not quantities
     blank: Sequence[str] = ()  # further spellings of a missing value
+    rename: Mapping[str, str] = field(default_factory=dict)  # from a header to the name it means
+    prefer: str | None = None  # "last": of rows that disagree, the one that comes last
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
         if self.dates not in (None, "dmy", "mdy"):
             raise InputError(f"--dates must be dmy or mdy, not {self.dates!r}.")
+        if self.prefer not in (None, "last"):
+            raise InputError(f"--prefer must be last, not {self.prefer!r}.")
+        pairs = self.rename.items() if isinstance(self.rename, Mapping) else [(0, 0)]
+        if not all(isinstance(name, str) and name.strip() for pair in pairs for name in pair):
+            raise InputError(f"`rename` must map old names to new ones, not {self.rename!r}.")
         for name in ("text", "blank"):
             if isinstance(getattr(self, name), str):
                 object.__setattr__(self, name, (getattr(self, name),))
@@ -46,11 +53,18 @@ class ReadOptions:
 class Layout:
     """What a loader tells the reader about the tables it wants."""
 
-    rename: Callable[[str], str]  # from a header in the file to the loader's column name
+    name_of: Callable[[str], str]  # from a header in the file to the loader's column name
     is_key: Callable[[str], bool]  # whether a column name marks the header row
     is_text: Callable[[str], bool]
     options: ReadOptions
     any_header: bool = False  # whether a table without a key name, or any header, is wanted too
+
+    def rename(self, header: str) -> str:
+        """The loader's name for a header, after any renaming by the user."""
+        for old, new in self.options.rename.items():
+            if tidy(old).lower() == header.lower():
+                return self.name_of(tidy(new))
+        return self.name_of(header)
 
     def keeps_text(self, name: str) -> bool:
         return self.is_text(name) or name in map(self.rename, self.options.text)

@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from firmfit.errors import InputError
+from firmfit.etl.read.labels import decode_labels
 from firmfit.etl.read.sources import Unpacker
 from firmfit.etl.read.table import Layout, OtherTable, RawTable
 
@@ -34,8 +35,9 @@ def typed_suffix(content: bytes) -> str | None:
 
 
 def read_typed(
-    name: str, content: bytes, suffix: str, layout: Layout, unpacker: Unpacker
+    name: str, content: bytes, suffix: str, layout: Layout, unpacker: Unpacker, doubts: list[str]
 ) -> pl.DataFrame:
+    """Warnings are added to `doubts`."""
     try:
         if suffix == ".parquet":
             scan = pl.scan_parquet(io.BytesIO(content))
@@ -59,7 +61,7 @@ def read_typed(
         if suffix != ".dta":
             return frame
         variables = metadata["variables"]
-        return pl.DataFrame([_decode_stata(frame[v["name"]], v, layout) for v in variables])
+        return pl.DataFrame([_decode_stata(frame[v["name"]], v, layout, doubts) for v in variables])
     except InputError:
         raise
     except (Exception, pl.exceptions.PanicException) as error:
@@ -70,12 +72,12 @@ def read_typed(
         ) from error
 
 
-def _decode_stata(cells: pl.Series, variable: dict[str, Any], layout: Layout) -> pl.Series:
+def _decode_stata(
+    cells: pl.Series, variable: dict[str, Any], layout: Layout, doubts: list[str]
+) -> pl.Series:
     """Turn a Stata variable's stored numbers into the labels or periods that they stand for."""
-    labels = variable.get("value_labels")
-    if labels and layout.keeps_text(layout.rename(cells.name)):
-        # `encode` stores identifiers as 1, 2, 3 and keeps the real ones as labels.
-        return cells.cast(pl.String).str.strip_suffix(".0").replace(labels)
+    if labels := variable.get("value_labels"):
+        return decode_labels(cells, labels, layout.keeps_text(layout.rename(cells.name)), doubts)
     unit = re.match(r"%-?t([yhqmwbg])", variable.get("format") or "")
     if not unit:
         return cells

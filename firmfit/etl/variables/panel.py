@@ -3,6 +3,7 @@
 They expect a frame that `ordered` has sorted and given the column `FIRM_YEAR`.
 """
 
+import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -32,7 +33,18 @@ def _as_expr(value: str | pl.Expr) -> pl.Expr:
 
 
 def or_zero(value: str | pl.Expr) -> pl.Expr:
-    return _as_expr(value).fill_null(0.0)
+    """A blank counts as zero, unless the row lies outside the file that its item came from."""
+    value = _as_expr(value)
+    markers = pl.selectors.matches(
+        "|".join(["^$", *(f"^{re.escape(uncovered(name))}$" for name in value.meta.root_names())])
+    )
+    is_unknown = pl.any_horizontal(pl.lit(False), markers)
+    return pl.when(is_unknown).then(value).otherwise(value.fill_null(0.0))
+
+
+def uncovered(item: str) -> str:
+    """The working column that marks such rows, where an item has any."""
+    return f"__uncovered_{item}"
 
 
 def positive(value: str | pl.Expr) -> pl.Expr:
@@ -111,7 +123,9 @@ def group_sum(value: pl.Expr, *keys: pl.Expr) -> pl.Expr:
             codes = codes * (int(rank.max()) + 1) + rank
         return pl.Series(np.bincount(codes, weights=values.to_numpy())[codes])
 
-    sums = pl.map_batches([or_zero(value.cast(pl.Float64)), *keys], total, return_dtype=pl.Float64)
+    sums = pl.map_batches(
+        [value.cast(pl.Float64).fill_null(0.0), *keys], total, return_dtype=pl.Float64
+    )
     return pl.when(*(key.is_not_null() for key in keys)).then(sums)
 
 

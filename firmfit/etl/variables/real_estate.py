@@ -59,3 +59,14 @@ def base_value(state_prices: pl.DataFrame, cpi: pl.DataFrame, base_year: int) ->
     return value_in_year(
         pl.when(book == 0).then(0.0).otherwise(book * cpi_rise * house_rise), base_year
     )
+
+
+def are_area_codes(msa: pl.Series) -> bool:
+    """Compustat's own item msa is the marketable securities adjustment, and is mostly zero.
+
+    Metropolitan codes are whole numbers from 40 up.
+    """
+    known = msa.drop_nulls()
+    if not known.dtype.is_numeric():
+        return len(known) > 0
+    return len(known) > 0 and bool(((known >= 40) & (known % 1 == 0)).all())

@@ -44,7 +44,7 @@ _MODEL_CONTROLS = ("inverse_capital", "price", "cash_flow")
 class Options:
     definition: str = "standard"
     weighting: str = "equal"  # or "assets": of mean leverage and the slope
-    local_prices: str = "state"  # or "msa", given a column msa of metropolitan codes
+    local_prices: str = "state"  # or "msa", given a column msa_code of metropolitan codes
     first_year: int = 1993
     last_year: int = 2007
     base_year: int = 1993  # the last in which Compustat splits depreciation by kind of asset
@@ -88,17 +88,21 @@ def sample(data: Path, options: Options, allow_missing: bool = False) -> Sample:
     if not has_total_q:
         needed += _WITHOUT_TOTAL_Q.get(options.definition, ())
     series = ["state_prices", "cpi"]
+    area = _area_column(data)
     if options.local_prices == "msa":
         series.append("msa_prices")
-        if "msa" not in store.clean_columns(data, "compustat"):
+        if not area:
             raise InputError(
-                "local_prices = 'msa' needs a column msa, with the metropolitan code of each "
-                "firm's head office. Compustat has none: add it to the extract, or use 'state'."
+                "local_prices = 'msa' needs a column msa_code, with the metropolitan code of each "
+                "firm's head office. Compustat has none, and its item msa is an amount. Add the "
+                "codes to the extract, or use 'state'."
             )
-    optional = (*_OTHERS, "msa", "city")
+    optional = (*_OTHERS, *area, "city")
     builder = SampleBuilder.for_study(
         data, "compustat", "catherine2022", needed, optional, allow_missing, ITEMS, series
     )
+    if area:
+        builder.frame = builder.frame.with_columns(msa=area[0])
     builder.apply_screens("catherine2022", asdict(options))
     _add_intangibles(builder, data, options, has_total_q)
     _add_real_estate(builder, data, options, series)
@@ -142,6 +146,14 @@ def sample(data: Path, options: Options, allow_missing: bool = False) -> Sample:
             f"{options.local_prices} prices; the rest lack its items or a price index."
         )
     return builder.build()
+
+
+def _area_column(data: Path) -> list[str]:
+    """The loaded column of metropolitan codes, if there is one."""
+    loaded = store.read_clean(data, "compustat", ["msa_code", "msa"]).frame
+    if "msa_code" in loaded.columns:
+        return ["msa_code"]
+    return ["msa"] if "msa" in loaded.columns and real_estate.are_area_codes(loaded["msa"]) else []
 
 
 def _add_intangibles(

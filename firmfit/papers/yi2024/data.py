@@ -38,6 +38,11 @@ ITEMS: dict[str, tuple[str, ...]] = {
 }
 _PRICES = "china_investment_prices"
 _OWN_PRICES = {"k": "china_equipment_prices", "h": "china_building_prices"}
+_WITHOUT_NOTE = (
+    "yi2024 needs the note on fixed assets, FN_Fn020, with Stkcd, Accper, Typrep, Fn02001, Fn02002 "
+    "and Fn02013. No moment can do without it, even with --allow-missing. Download it from CSMAR, "
+    "and load it with the statements."
+)
 _RELATIVE_SPIKE = 2.5
 _EDGE_STEP = 0.05  # in a quintile's level, for a central difference
 
@@ -78,8 +83,9 @@ def sample(data: Path, options: Options, allow_missing: bool = False) -> Sample:
     needed = (*_COMPANY, *_INCOME, *_CASH_FLOW, *_BALANCE_SHEET)
     separate = all(store.has_clean(data, f"series_{name}") for name in _OWN_PRICES.values())
     indexes = _OWN_PRICES if separate else dict.fromkeys("kh", _PRICES)
+    note = "" if store.has_clean(data, "csmar_fixed_assets") else _WITHOUT_NOTE
     builder = SampleBuilder.for_study(
-        data, "csmar", "yi2024", needed, (), allow_missing, ITEMS, [indexes["k"]]
+        data, "csmar", "yi2024", needed, (), allow_missing, ITEMS, [indexes["k"]], note
     )
     builder.apply_screens("yi2024", asdict(options))
     books = builder.read_table(data, "csmar_fixed_assets", ["stkcd", "year", *BOOKS])
