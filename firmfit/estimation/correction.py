@@ -45,7 +45,7 @@ def correct(
     current, model, data = start, start.objective.model, start.objective.data + start.difference
     solved: list[Corrected] = []  # at the points that were solved on the fine grid
     rounds: list[tuple[np.ndarray, np.ndarray]] = []  # each one's result, and move of the residuals
-    tolerance = _SETTLED if has_errors else _SETTLED_WITHOUT_ERRORS
+    tolerance, setbacks = _SETTLED if has_errors else _SETTLED_WITHOUT_ERRORS, 0
     for number in range(1, _MAX_ROUNDS + 1):
         model.progress.stage(f"Correcting to the fine grid, round {number}")
         point = _next_point(model, current.best.point, rounds)
@@ -55,8 +55,10 @@ def correct(
         objective = replace(current.objective, data=data - difference)
         unmoved = replace(current.best, point=point, value=objective.value(point))
         allowance = objective.unit * (1 + objective.noise) ** 2
-        if solved and unmoved.value > 1.01 * solved[-1].best.value + allowance:
-            break  # the rounds diverge, as where the moments jump
+        # One round may overshoot along a flat valley. A second means that the moments jump.
+        setbacks += bool(solved and unmoved.value > 1.01 * solved[-1].best.value + allowance)
+        if setbacks == 2:
+            break
         best = minimise(objective, unmoved)
         before, after = objective.residuals([point, best.point])
         rounds.append((best.point, after - before))
