@@ -76,9 +76,12 @@ def raw_files(
     series: Mapping[str, Location] | None,
     firm: str,
     year: str,
+    only_needed: bool,
 ) -> list[RawFiles]:
     """The large table comes first: writing it hides the wait for pandera's import."""
     paths = [paths] if isinstance(paths, str | Path) else list(paths)
-    keys = {"firm": firm, "year": year} if study.data.source == "panel" else {}
+    keys: dict[str, Any] = {"firm": firm, "year": year} if study.data.source == "panel" else {}
+    if only_needed:
+        keys["only"] = sorted(study.columns_read())
     prices = [RawFiles("series", [path], {"name": name}) for name, path in (series or {}).items()]
     return [RawFiles(study.data.source, paths, keys), *prices] if paths else prices

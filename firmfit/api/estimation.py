@@ -55,6 +55,7 @@ def moments(
     out: Location | None = None,
     stata: bool = False,
     cluster: str | None = None,
+    only_needed: bool = False,
 ) -> DataMoments:
     """Build a study's sample, and compute its moments, their covariance and the weight matrix.
 
@@ -63,6 +64,7 @@ def moments(
     paths, series: raw files, and price series by name, to load into `data` first.
     data: the folder that `load` wrote to, or a pandas or polars frame. A panel's keys must then be
         called firm and year.
+    only_needed: load only the columns of `paths` that this study uses.
     firm, year: the key columns in `paths`, if the study reads a panel.
     variant, options: of a built-in study, and of its sample.
     covariance: "bootstrap", with `draws` resamples of clusters drawn by `seed`, or "influence".
@@ -77,7 +79,9 @@ def moments(
     fields: dict[str, Any] = {"targets": targets, "weights": weights, "cluster": cluster}
     opened = open_study(study, variant, options, seed=seed, data=data, **fields)
     with data_folder(data, opened, paths) as folder:
-        loads = [raw.load(folder) for raw in raw_files(opened, paths, series, firm, year)]
+        loads = [
+            raw.load(folder) for raw in raw_files(opened, paths, series, firm, year, only_needed)
+        ]
         sample = build_sample(opened, folder, allow_missing)
     result = data_moments(opened, sample, covariance, draws, allow_missing)
     for loaded in loads:

@@ -94,6 +94,7 @@ def replicate(
     draws: int = 1000,
     cluster: str | None = None,
     allow_missing: bool = False,
+    only_needed: bool = False,
     experiments: Sequence[str] | None = None,
     misspecification: bool = False,
     stata: bool = False,
@@ -108,8 +109,8 @@ def replicate(
     out: the folder for report.html and all else. Stages that an earlier run finished are reused.
     experiments: the names of those to run; by default all but the slow ones that must be named.
     misspecification: also run the slow experiment of that name.
-    study, paths, data, firm, year, series, variant, options, cluster, allow_missing, stata: as for
-        `moments`. Without `paths`, it uses what `data` holds.
+    study, paths, data, firm, year, series, variant, options, cluster, allow_missing, only_needed,
+        stata: as for `moments`. Without `paths`, it uses what `data` holds.
     published, parameters, targets, weights, grid, search, constraints, covariance, draws, seed,
         device, workers, scheduler, progress: as for `estimate`.
     """
@@ -135,7 +136,7 @@ def replicate(
         start_runtime(device, workers, scheduler, out, progress) as runtime,
         data_folder("" if published else data, opened, paths) as folder,
     ):
-        raw = raw_files(opened, paths, series, firm, year)
+        raw = raw_files(opened, paths, series, firm, year, only_needed)
         source = DataSource(folder, raw, covariance, draws, allow_missing, stata)
         result = replicate_study(opened, None if published else source, known, selected, runtime)
         runtime.progress.stage("Writing the report")

@@ -23,6 +23,10 @@ Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet 
 Text = Annotated[list[str] | None, Option(metavar="COL", help="A column of codes, kept as text.")]
 Blank = Annotated[list[str] | None, Option(metavar="TEXT", help="A further missing-value code.")]
 Rename = Annotated[list[str] | None, Option(metavar="OLD=NEW", help="Read a column as another.")]
+Studies = Annotated[
+    list[str] | None,
+    Option("--study", metavar="STUDY", help="For --only-needed.  [default: the built-in ones]"),
+]
 Prefer = Annotated[
     str | None, Option(metavar="last", help="Of rows that disagree, keep the last file's or row's.")
 ]
@@ -41,6 +45,8 @@ def compustat(
     blank: Blank = None,
     rename: Rename = None,
     prefer: Prefer = None,
+    only_needed: o.OnlyNeeded = False,
+    studies: Studies = None,
     as_json: o.Json = False,
 ) -> None:
     """Fundamentals Annual, with the company and total-Q tables if they are among the files."""
@@ -63,6 +69,8 @@ def csmar(
     blank: Blank = None,
     rename: Rename = None,
     prefer: Prefer = None,
+    only_needed: o.OnlyNeeded = False,
+    studies: Studies = None,
     as_json: o.Json = False,
 ) -> None:
     """FS_Combas, FS_Comins, FS_Comscfi, TRD_Co and FN_Fn020."""
@@ -84,6 +92,8 @@ def panel(
     blank: Blank = None,
     rename: Rename = None,
     prefer: Prefer = None,
+    only_needed: o.OnlyNeeded = False,
+    studies: Studies = None,
     as_json: o.Json = False,
 ) -> None:
     """Any table with one row for each firm and year."""
@@ -164,6 +174,7 @@ def moments(
     draws: o.Draws = 1000,
     cluster: o.Cluster = None,
     allow_missing: o.AllowMissing = False,
+    only_needed: o.OnlyNeeded = False,
     stata: o.Stata = False,
     variant: o.Variant = None,
     options: o.Options = None,

@@ -53,6 +53,9 @@ Cluster = Annotated[
 Draws = Annotated[int, Option(metavar="N", help="Bootstrap draws.")]
 Published = Annotated[bool, Option("--published", help="Use the paper's printed moments.")]
 AllowMissing = Annotated[bool, Option("--allow-missing", help="Compute what the items allow.")]
+OnlyNeeded = Annotated[
+    bool, Option("--only-needed", help="Load only the columns that the study uses.")
+]
 Stata = Annotated[bool, Option("--stata", help="Also write the sample as sample.dta.")]
 Method = Annotated[
     str | None, Option(metavar="multistart|tiktak|annealing|surrogate", help="Global search.")

@@ -72,6 +72,7 @@ def replicate(
     draws: o.Draws = 1000,
     cluster: o.Cluster = None,
     allow_missing: o.AllowMissing = False,
+    only_needed: o.OnlyNeeded = False,
     constraints: o.Constraints = None,
     grid: o.EstimateGrid = None,
     method: o.Method = None,

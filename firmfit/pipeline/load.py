@@ -45,7 +45,7 @@ class RawFiles:
 
     kind: str
     paths: Sequence[str | Path]
-    options: Mapping[str, str]
+    options: Mapping[str, Any]
 
     @property
     def table(self) -> str:

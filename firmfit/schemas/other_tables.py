@@ -37,6 +37,7 @@ _TABLES: dict[tuple[str, ...], tuple[str, str]] = {
     ("stkcd", "accper"): ("a CSMAR table", "Use `firmfit load csmar`."),
     ("gvkey", "datadate"): ("a Compustat table", "Use `firmfit load compustat`."),
 }
+MARKS = frozenset(column for marks in _TABLES for column in marks)
 
 
 def describe(name: str, columns: Iterable[str], loading: str = "") -> str | None:

@@ -1,5 +1,6 @@
 """A study: a sample, its moments, a model, and the parameters to estimate."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
@@ -35,7 +36,7 @@ class Data:
     analyses: regressions and tables on the sample, beyond the moments.
     first_step: from the panel and those analyses, the parameters that are estimated before the SMM.
     first_step_moments: for those that a study file sets equal to a moment, that moment's name.
-    items: the columns to download, by vendor table.
+    items: the columns to download, by vendor table. optional_columns: any others that it reads.
     where, variables: the SQL that a study file adds.
     file: a raw file that the study names as its data.
     from_panel: builds the sample from a user's own panel and that SQL, if the study allows it.
@@ -53,6 +54,7 @@ class Data:
     variables: Mapping[str, str] = field(default_factory=dict)
     from_panel: Callable[[Path, Where, Mapping[str, str]], Sample] | None = None
     file: Path | None = None
+    optional_columns: Sequence[str] = ()
 
     @classmethod
     def from_module(cls, module: ModuleType, source: str, settings: Mapping[str, Any]) -> "Data":
@@ -69,6 +71,7 @@ class Data:
             analyses=lambda sample: module.analyses(sample, options),
             options=asdict(options),
             items=module.ITEMS,
+            optional_columns=getattr(module, "OPTIONAL_COLUMNS", ()),
         )
 
     def moments_with(self, **changes: Any) -> dict[str, Definition]:
@@ -164,6 +167,19 @@ class Study:
     @property
     def label(self) -> str:
         return label(self.name, self.variant)
+
+    def columns_read(self) -> set[str]:
+        """In lower case, every name that may be a column of the loaded table that it reads."""
+        data = self.data
+        names = [item for items in data.items.values() for item in items]
+        names += [name for moment in data.moments.values() for name in moment.variables]
+        # Any word of its SQL or its options may be one, and so may any text in double quotes.
+        rules = [data.where] if isinstance(data.where, str) else data.where or []
+        for text in map(
+            str, (*rules, *data.variables.values(), *data.options.values(), self.cluster)
+        ):
+            names += re.findall(r"\w+", text) + re.findall(r'"([^"]+)"', text)
+        return {name.lower() for name in (*names, *data.optional_columns)}
 
     def require_model(self) -> Model:
         if self.model is None:

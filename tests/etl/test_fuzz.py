@@ -7,6 +7,7 @@ import csv
 import io
 import os
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 
 import polars as pl
@@ -29,10 +30,10 @@ LAYOUT = Layout(str.lower, lambda name: name == "id", lambda _: True, ReadOption
 SEPARATORS = st.sampled_from(",;\t|")
 
 
-def read(text, with_polars):
+def read(text, with_polars, layout=LAYOUT):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "MIN_BYTES_FOR_POLARS", 0 if with_polars else 10**9)
-        return delimited.read_delimited("fuzz", text.encode(), LAYOUT)
+        return delimited.read_delimited("fuzz", text.encode(), layout)
 
 
 def column_of(cells, decimal="."):
@@ -85,6 +86,28 @@ def test_any_text_is_read_or_refused(body, with_polars):
     with suppress(InputError):
         table = read("id,a,b\n" + body, with_polars)
         assert not isinstance(table, RawTable) or table.frame.height <= len(body.splitlines())
+
+
+@FUZZ
+@given(
+    lines=st.lists(
+        st.sampled_from(
+            ["1,2,3", '4,"5,6",7', "8,9", "1,2,3,4", "", ",,", "Source: a, b", '5,"a,6']
+        )
+    ),
+    only=st.sampled_from([None, ["b"]]),
+    ending=st.sampled_from(["\n", "\r\n"]),
+)
+def test_polars_reads_and_refuses_what_the_reader_of_single_rows_does(lines, only, ending):
+    def outcome(with_polars):
+        layout = replace(LAYOUT, options=ReadOptions(only=only))
+        try:
+            table = read(ending.join(["id,a,b", "0,0,0", *lines, ""]), with_polars, layout)
+        except InputError as error:
+            return str(error)
+        return table.frame.fill_null("").rows(), +table.dropped
+
+    assert outcome(with_polars=True) == outcome(with_polars=False)
 
 
 @FUZZ

@@ -2,6 +2,8 @@
 
 import gzip
 import shlex
+import struct
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,8 @@ import rdata
 
 import firmfit
 from firmfit import InputError
-from firmfit.etl.store import read_clean
+from firmfit.etl.store import clean_columns, read_clean
+from firmfit.papers import catalog
 
 
 @pytest.fixture
@@ -219,6 +222,49 @@ def test_r_factors_and_missing_values(loaded, tmp_path, is_workspace):
         loaded("compustat", path)
 
 
+def r_vector(values, **attributes):
+    """In the XDR serialisation of R's internals manual. Bytes are vectors that are serialised."""
+    kind = {str: 16, float: 14, int: 13, bytes: 19}[type(values[0])]
+    flags = kind | (256 if "class_" in attributes else 0) | (512 if attributes else 0)
+
+    def item(x):
+        if isinstance(x, str):
+            return struct.pack(">ii", 0x40009, len(x)) + x.encode()
+        return x if isinstance(x, bytes) else struct.pack(">d" if kind == 14 else ">i", x)
+
+    parts = [struct.pack(">ii", flags, len(values)), *map(item, values)]
+    for name, value in attributes.items():
+        symbol = name.removesuffix("_").replace("_", ".")
+        parts += [struct.pack(">ii", 0x402, 1), item(symbol), value]
+    return b"".join(parts) + (struct.pack(">i", 254) if attributes else b"")
+
+
+def test_an_r_tibble_with_dates_long_integers_and_labels(loaded, write):
+    labels = r_vector([1.0, 2.0], names=r_vector(["2834", "6020"]))
+    columns = {
+        "gvkey": r_vector(["001004"]),
+        "datadate": r_vector([18627.0], class_=r_vector(["Date"])),
+        # Midnight in Shanghai is still the day before in UTC.
+        "ipodate": r_vector(
+            [946656000.0], class_=r_vector(["POSIXct", "POSIXt"]), tzone=r_vector(["Asia/Shanghai"])
+        ),
+        "at": r_vector(
+            struct.unpack(">d", struct.pack(">q", 5 * 10**9)), class_=r_vector(["integer64"])
+        ),
+        "sic": r_vector(
+            [2.0], labels=labels, class_=r_vector(["haven_labelled", "vctrs_vctr", "double"])
+        ),
+    }
+    attributes = {"names": r_vector([*columns]), "row_names": r_vector([-(2**31), -1])}
+    tibble = r_vector(
+        [*columns.values()], **attributes, class_=r_vector(["tbl_df", "tbl", "data.frame"])
+    )
+    found, _ = loaded(
+        "compustat", write(b"X\n" + struct.pack(">iii", 2, 0x40300, 0x20300) + tibble)
+    )
+    assert found.row(0) == ("001004", date(2020, 12, 31), 2020, date(2000, 1, 1), 5e9, 6020)
+
+
 def test_fhfas_metropolitan_file(case, data):
     assert case("fhfa_metro_no_header", "load series msa_prices HPI_metro.csv").json["firms"] == 2
     found = read_clean(data, "series_msa_prices").frame.filter(year=2001)
@@ -256,3 +302,30 @@ MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
 )
 def test_bls_files(loaded, write, text):
     assert loaded("series", write(text), name="cpi")[0].rows() == [("", 2000, 106.5)]
+
+
+@pytest.mark.parametrize("paper", catalog.PAPERS)
+def test_only_the_needed_columns_give_the_same_moments(paper, data, request):
+    place = "china" if paper == "yi2024" else "us"
+    extract, *series = request.getfixturevalue(f"{place}_extracts")
+    whole, quick = request.getfixturevalue(place), {"covariance": "influence"}
+    prices = {each.name: each.paths[0] for each in series}
+    found = firmfit.moments(
+        paper, extract.paths, data=data, series=prices, only_needed=True, **quick
+    )
+    expected = firmfit.moments(paper, data=whole, **quick)
+    assert (found.values, found.analyses.values) == (expected.values, expected.analyses.values)
+    assert set(clean_columns(data, extract.source)) <= set(clean_columns(whole, extract.source))
+
+
+def test_only_needed_keeps_what_a_study_file_names_and_still_checks_it(run, write, data):
+    study = write(
+        '[variables]\nx = "ln(Sale)"\n[moments]\nm = { stat = "mean", of = "x" }\n', "s.toml"
+    )
+    command = "load", "panel", "--firm", "id", "--year", "year", "--data", data, "--only-needed"
+    assert (
+        run(*command, "--study", study, write("id,year,sale,other\n1,2000,5,oops 1%\n")).code == 0
+    )
+    assert clean_columns(data, "panel") == ["firm", "year", "sale"]
+    assert "'5%'" in run(*command, "--study", study, write("id,year,sale\n1,2000,5%\n")).err
+    assert "Name them with --study" in run(*command, write("id,year\n1,2000\n")).err

@@ -22,6 +22,8 @@ _SAS_MISSING = "^[A-Z_]$"
 _QUARTERLY_ITEMS = frozenset({"fqtr", "fyearq", "datacqtr", "datafqtr", "atq", "saleq"})
 # These describe a firm or a share class, so rows that differ only in them have the same accounts.
 _DESCRIPTIVE = (items.TEXT - {"gvkey", "curcd"}) | {"exchg"}
+_ESSENTIAL = {*items.STANDARD_FORMAT, *items.LINK_COLUMNS, *_QUARTERLY_ITEMS, *other_tables.MARKS}
+_ESSENTIAL |= {"at", "curcd", "sich", "year", *items.SUBSTITUTES.values()}
 
 
 def load_compustat(
@@ -33,6 +35,7 @@ def load_compustat(
         is_key=lambda name: name in _LEADING_COLUMNS,
         is_text=lambda name: name in items.TEXT or name in items.DATES,
         options=options or ReadOptions(),
+        essential=_ESSENTIAL,
     )
     log = LoadLog(read_tables(sources, layout, "a gvkey column"))
     parts: dict[str, list[pl.DataFrame]] = {"compustat": [], "total_q": [], "company": []}

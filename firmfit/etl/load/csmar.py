@@ -39,6 +39,7 @@ def load_csmar(
         is_key=lambda name: name in ("stkcd", "accper"),
         is_text=lambda name: name in fields.TEXT,
         options=options or ReadOptions(),
+        essential={"typrep", "year", "formercode", "fn02004", *other_tables.MARKS},
     )
     log = LoadLog(read_tables(sources, layout, "a Stkcd column"))
     parts: dict[str, list[pl.DataFrame]] = {"statements": [], "assets": [], "company": []}

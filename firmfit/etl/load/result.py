@@ -143,6 +143,8 @@ class LoadLog:
             self.notes.append(f"Not tables, so not read: {first_ten(self.source.skipped_files)}.")
         if others := [other.name for other in self.source.other_tables]:
             self.warnings.append(f"Not loaded, as key columns are missing: {first_ten(others)}.")
+        if any(table.layout.options.only is not None for table in tables):
+            self.notes.append("With --only-needed, the columns that no study uses were left out.")
         if self.replaced:
             self.notes.append(
                 f"--prefer last replaced {self.replaced.total():,} values of "

@@ -51,7 +51,9 @@ def read_tables(sources: Sources, layout: Layout, wanted: str) -> SourceTables:
         result = SourceTables([table], hash_getters={"frame": lambda: content_hash(frame)})
     else:
         result = _read_files(_as_paths(sources), layout, wanted)
-    headers = [header for table in result.tables for header in map(tidy, table.headers)]
+    headers = [
+        header for table in result.tables for header in map(tidy, table.headers + table.unread)
+    ]
     for old in layout.options.rename:
         if tidy(old).lower() not in map(str.lower, headers):
             raise unknown("column", old, dict.fromkeys(headers), "--rename")

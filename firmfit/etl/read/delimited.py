@@ -5,14 +5,13 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-import numpy as np
 import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl.read.encoding import to_utf8
-from firmfit.etl.read.numbers import count_decimal_marks
 from firmfit.etl.read.records import OpenQuote, records
-from firmfit.etl.read.table import HEADER_ROWS, ROW, Layout, OtherTable, RawTable, find_table, tidy
+from firmfit.etl.read.regular import read_regular
+from firmfit.etl.read.table import HEADER_ROWS, ROW, Layout, OtherTable, RawTable, find_table
 
 # Commas come last, because in a tie they are the decimal marks of another separator's cells.
 _SEPARATORS = "\t;|,"
@@ -48,7 +47,7 @@ def read_delimited(name: str, content: bytes, layout: Layout) -> RawTable | Othe
             table.headers.insert(0, "")
         elif not any(row[-1].strip() for row in sample):
             table.headers.append("")
-    if len(content) < MIN_BYTES_FOR_POLARS or not _read_with_polars(table, content, sample):
+    if len(content) < MIN_BYTES_FOR_POLARS or not read_regular(table, content, sample):
         _read_row_by_row(table, content)
     table.warnings += _data_loss_warnings(name, content)
     table.name_columns()
@@ -82,87 +81,6 @@ def _separator_score(rows: list[list[str]], layout: Layout) -> tuple[bool, bool,
     has_header = any(layout.is_header(row) for row in rows[:HEADER_ROWS])
     mostly_equal = 2 * count > sum(1 for row in rows if row)
     return has_header, mostly_equal, usual_width
-
-
-def _read_with_polars(table: RawTable, content: bytes, sample: list[list[str]]) -> bool:
-    """Read a file whose rows all have the header's width. Return False for any other file."""
-    width, separator = len(table.headers), table.separator
-    if not sample or any(len(row) != width for row in sample):
-        return False
-    offset = 0
-    for _ in range(table.body_start):
-        offset = content.find(b"\n", offset) + 1
-    if len(list(records(content[:offset], separator))) != table.body_start:
-        return False
-    float_columns, blank = _float_columns(table, sample)
-    # If a later row has text in such a column, the second attempt reads everything as text.
-    for floats in [float_columns, []] if float_columns else [[]]:
-        try:
-            frame = pl.read_csv(
-                content,
-                has_header=False,
-                separator=separator,
-                skip_lines=table.body_start,
-                schema={str(i): pl.Float64 if i in floats else pl.String for i in range(width)},
-                null_values={str(i): blank for i in floats} if blank and floats else None,
-            )
-        except pl.exceptions.PolarsError:
-            continue
-        # polars pads short rows with nulls. It refuses long ones, so the number of separators
-        # is as expected only if no row is short. Each line must be a row, so that no quote has
-        # swallowed one.
-        lines = _count_character(content, "\n", offset) + (not content.endswith(b"\n"))
-        expected = (frame.height - _count_empty_lines(content, frame, offset)) * (width - 1)
-        if content.find(b'"', offset) >= 0:
-            text = pl.selectors.string().as_expr().str
-            expected += sum(frame.select(text.count_matches(separator, literal=True).sum()).row(0))
-            # After a space polars takes a quote for part of the cell.
-            if any(frame.select(text.starts_with(' "').any()).row(0)):
-                return False
-        if frame.height != lines or _count_character(content, separator, offset) != expected:
-            return False
-        table.set_body(frame)
-        table.decimal = "." if floats else None
-        return True
-    return False
-
-
-def _count_empty_lines(content: bytes, frame: pl.DataFrame, offset: int) -> int:
-    # polars reads one as a row of nulls, and most files have none to look for.
-    if not frame.to_series().has_nulls():
-        return 0
-    return sum(1 for _ in re.compile(rb"\n(?=\r?\n)").finditer(content, max(offset - 1, 0)))
-
-
-def _count_character(content: bytes, character: str, offset: int) -> int:
-    # This is several times as fast as bytes.count. The blocks fit the processor's cache.
-    codes, block = np.frombuffer(content, np.uint8), 2**18
-    starts = range(offset, len(codes), block)
-    return sum(int(np.count_nonzero(codes[i : i + block] == ord(character))) for i in starts)
-
-
-def _float_columns(table: RawTable, sample: list[list[str]]) -> tuple[list[int], str | None]:
-    """Find the columns that hold plain decimals in the sample, and their mark for a blank.
-
-    Parsing these while reading saves most of the time and memory. Columns of whole numbers
-    stay text, since a later row may show that they are codes.
-    """
-    layout, options = table.layout, table.layout.options
-    if options.decimal == "," or options.blank:
-        return [], None
-    blank = next((mark for mark in ("NA", ".") if any(mark in row for row in sample)), None)
-    columns = {}
-    for position, header in enumerate(table.headers):
-        filled = [row[position] for row in sample if row[position] not in ("", blank)]
-        cells = pl.Series("cells", filled, pl.String)
-        if (
-            not layout.keeps_text(layout.rename(tidy(header)))
-            and any("." in cell for cell in filled)
-            and not cells.cast(pl.Float64, strict=False).has_nulls()
-        ):
-            columns[position] = cells
-    points, _ = count_decimal_marks(list(columns.values()))
-    return (list(columns), blank) if points or options.decimal else ([], None)
 
 
 def _read_row_by_row(table: RawTable, content: bytes) -> None:

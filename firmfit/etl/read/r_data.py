@@ -106,7 +106,7 @@ def _integer64(bits: Any, _: object) -> pl.Series:
 
 
 def _labelled(codes: Any, attributes: Mapping[str, Any]) -> _Labelled:
-    named = attributes.get("labels")
+    named: Any = attributes.get("labels")
     names = next(iter(named.coords.values())).values if hasattr(named, "coords") else ()
     keys = _series(np.asarray(named if len(names) else [])).cast(pl.String).str.strip_suffix(".0")
     labels = {key: str(name) for key, name in zip(keys, names, strict=True) if key is not None}

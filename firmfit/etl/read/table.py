@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -33,6 +33,7 @@ class ReadOptions:
     blank: Sequence[str] = ()  # further spellings of a missing value
     rename: Mapping[str, str] = field(default_factory=dict)  # from a header to the name it means
     prefer: str | None = None  # "last": of rows that disagree, the one that comes last
+    only: Collection[str] | None = None  # the columns to keep, beside those that any load needs
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -58,6 +59,14 @@ class Layout:
     is_text: Callable[[str], bool]
     options: ReadOptions
     any_header: bool = False  # whether a table without a key name, or any header, is wanted too
+    essential: Collection[str] = ()  # what the loader reads beside the keys, whatever is asked for
+
+    def keeps(self, header: str) -> bool:
+        if self.options.only is None:
+            return True
+        name = self.rename(tidy(header))
+        is_asked = name.lower() in self.options.only or name.lower() == "synthetic"
+        return is_asked or self.is_key(name) or name in self.essential
 
     def rename(self, header: str) -> str:
         """The loader's name for a header, after any renaming by the user."""
@@ -83,6 +92,7 @@ class RawTable:
     layout: Layout
     headers: list[str]  # as the file spells them
     body_start: int = 0  # the number of rows above the first row of data
+    unread: list[str] = field(default_factory=list)  # the headers of columns that were skipped
     titles: list[str] = field(default_factory=list)
     frame: pl.DataFrame = field(default_factory=pl.DataFrame)
     separator: str = ""
@@ -122,14 +132,16 @@ class RawTable:
         notes: list[str] = []
         for row in reversed(self.frame.drop(ROW).tail(HEADER_ROWS).rows()):
             filled = [str(cell).strip() for cell in row if cell is not None and str(cell).strip()]
-            if not filled or not _is_note(filled):
+            if not filled or not is_note(filled):
                 break
             notes.insert(0, " ".join(filled))
         if notes:
             self.frame = self.frame.head(-len(notes))
-            self.dropped["note under the table"] += len(notes)
-            shown = " / ".join(notes)[:200]
-            self.notes.append(f"{self.name}: read as a note, not data: {shown!r}.")
+            self.count_notes(notes)
+
+    def count_notes(self, notes: list[str]) -> None:
+        self.dropped["note under the table"] += len(notes)
+        self.notes.append(f"{self.name}: read as a note, not data: {' / '.join(notes)[:200]!r}.")
 
     def _equals_header(self, position: int, cells: pl.Series) -> pl.Series:
         text = cells.cast(pl.String).fill_null("").str.strip_chars(" \ufeff")
@@ -160,7 +172,7 @@ class RawTable:
         for position, cells in enumerate(self.frame.drop(ROW)):
             header = tidy(self.headers[position])
             name = self.layout.rename(header)
-            if not header and _is_empty(cells).all():
+            if not self.layout.keeps(header) or (not header and _is_empty(cells).all()):
                 continue
             index = position == 0 and _INDEX_HEADER.fullmatch(header)
             if index and not self.layout.is_key(name) and _holds_row_numbers(cells):
@@ -240,7 +252,7 @@ def _holds_row_numbers(cells: pl.Series) -> bool:
     return cells.cast(pl.String).str.contains(r"^\s*\d*(\.0)?\s*$").all()
 
 
-def _is_note(cells: list[str]) -> bool:
+def is_note(cells: list[str]) -> bool:
     if _NOTE.match(cells[0]) and not re.match(r"#(\d|N/A)", cells[0]):
         return True
     # A note has several words: one bare word or number may be the remains of a row cut short.

@@ -35,6 +35,7 @@ ITEMS: dict[str, tuple[str, ...]] = {
     "comp.company": ("sic", "state", "city"),
     "totalq.total_q": _TOTAL_Q,
 }
+OPTIONAL_COLUMNS = ("msa", "msa_code")  # which a user may add to the download
 _VALUE_ADDED = 0.6  # as a share of sales
 _STOCK_START = 1981
 _MODEL_CONTROLS = ("inverse_capital", "price", "cash_flow")
@@ -150,7 +151,7 @@ def sample(data: Path, options: Options, allow_missing: bool = False) -> Sample:
 
 def _area_column(data: Path) -> list[str]:
     """The loaded column of metropolitan codes, if there is one."""
-    loaded = store.read_clean(data, "compustat", ["msa_code", "msa"]).frame
+    loaded = store.read_clean(data, "compustat", OPTIONAL_COLUMNS).frame
     if "msa_code" in loaded.columns:
         return ["msa_code"]
     return ["msa"] if "msa" in loaded.columns and real_estate.are_area_codes(loaded["msa"]) else []
