@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numba
 import numpy as np
+from peers import best_of
 from pipeline import run
 
 from firmfit.models import catherine2022, lei2023
@@ -22,15 +23,6 @@ from firmfit.papers import catalog
 COLLATERAL = catalog.built_in("catherine2022").values
 SMALL = 51, 2, 128, 12
 LEI = lei2023.Model(**catalog.built_in("lei2023").values, grid="paper")
-
-
-def best_of(repeats, solve):
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = solve()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), result
 
 
 def ours(paper, grid, thread_count=0):

@@ -26,8 +26,9 @@ def _years_across(table: RawTable) -> None:
         headers = [str(cell).strip() for cell in frame.drop(ROW).row(0)]
         if len(set(headers)) == len(headers) and not _YEAR_HEADER.fullmatch(headers[0]):
             frame = frame.slice(1).rename(dict(zip(table.columns, headers, strict=True)))
-    label, *years = (name for name in frame.columns if name != ROW)
-    if len(years) < 2 or not all(map(_YEAR_HEADER.fullmatch, years)):
+    years = list(filter(_YEAR_HEADER.fullmatch, frame.columns))
+    label = next(name for name in frame.columns if name not in years)
+    if len(years) < 2 or label == ROW:
         return
     names = pl.col(label).cast(pl.String).str.strip_chars()
     long = frame.cast(dict.fromkeys(years, pl.String)).with_columns(names)
