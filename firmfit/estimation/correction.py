@@ -67,6 +67,10 @@ def correct(
         # A poor fit makes the objective's ripples larger, in proportion to its residuals.
         ripples = max(1, np.sqrt(best.value / objective.unit) / 3)
         has_settled = bool(move < ripples * (tolerance + objective.noise / 2))
+        # The rounds follow the main grid's slopes. If those are wrong, they can come to rest at a
+        # point that fits worse on the fine grid than one they have passed.
+        if has_settled and any(best.value > 1.01 * s.best.value + allowance for s in solved):
+            break
         solved.append(Corrected(objective, unmoved, difference, point, move, has_settled))
         current = replace(solved[-1], best=best)
         if has_settled and np.abs(best.point - point).max() < _FAR:
