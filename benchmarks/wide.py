@@ -33,16 +33,22 @@ def write(path, rows):
             keys.hstack(items).write_csv(file, include_header=start == 0)
 
 
+def make_untidy(source, path):
+    # Line by line, since a child process's peak memory starts at that of its parent.
+    with source.open("rb") as lines, path.open("wb") as file:
+        file.write(b"Compustat\n\n")
+        for number, line in enumerate(lines):
+            file.write(line + b"\n" * (1 <= number <= 50))
+        file.write(b"Source: WRDS\n")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=300_000)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write(plain := folder / "funda.csv", parser.parse_args().rows)
-        header, _, body = plain.read_bytes().partition(b"\n")
-        parts = b"Compustat\n\n", header, b"\n", body.replace(b"\n", b"\n\n", 50), b"Source: WRDS\n"
-        (untidy := folder / "untidy.csv").write_bytes(b"".join(parts))
-        del body, parts
+        make_untidy(plain, untidy := folder / "untidy.csv")
         load = "-m", "firmfit", "load", "compustat", "--data", name
         cases = {
             "polars, to Parquet": ("-c", COPY, plain, folder / "copy.parquet"),
