@@ -10,6 +10,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from firmfit.cli import main
 from firmfit.etl import load
@@ -18,6 +19,9 @@ from firmfit.synthetic_data import write_compustat, write_csmar
 # Seeded, and without deadlines: a first call may compile a kernel.
 settings.register_profile("firmfit", derandomize=True, deadline=None, database=None)
 settings.load_profile("firmfit")
+# Hypothesis also draws the literals of whichever modules are imported, so that its examples would
+# change with the order of the tests. It has no setting for that.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

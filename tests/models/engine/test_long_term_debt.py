@@ -61,11 +61,14 @@ def test_it_is_the_limit_of_a_finite_horizon_by_brute_force(maturity, fixed, rec
     given = problem(maturity, fixed, recovery, gamma)
     firms, P, due = given.solve(), SHOCK.transition, 1 / maturity
     value, price = np.zeros((3, 30)), P @ recovered(given) / 1.1
-    for _ in range(350):
+    for _ in range(5000):
+        later_value = value
         staying, choices = dense.choose(payoffs(given, price) + (P @ value)[:, None] / 1.1, 0.02)
         value, stay = dense.stay_or_leave(staying, 0.0, 0.1)
         repaid = COUPON + due + (1 - due) * np.einsum("snc,sc->sn", choices, price)
         price = P @ (stay * repaid + (1 - stay) * recovered(given)) / 1.1
+        if abs(value - later_value).max() < 1e-11:
+            break
     np.testing.assert_allclose(by_node(firms.value), value, atol=1e-6)
     np.testing.assert_allclose(by_node(firms.price), price, atol=1e-6)
     mass = dense.stationary(P, choices, stay, np.outer(SHOCK.stationary, ENTRANTS))
