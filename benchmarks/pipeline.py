@@ -3,7 +3,7 @@
     python benchmarks/pipeline.py [--rows 600000 6000000] [--repeats 3] [--folder DIR]
 
 Each command runs in a fresh process, imports included. The peer only reads the same file, with
-pandas. The CSV takes about 0.6 GB per million rows. Peak memory needs Linux or macOS.
+polars. The CSV takes about 0.6 GB per million rows. Peak memory needs Linux or macOS.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from statistics import median
 COLUMNS, FIRMS = 100, 10_000
 DEFLATORS = ("gdp_deflator", "investment_deflator")
 FIRMFIT = [sys.executable, "-c", "from firmfit.cli import main; main()"]
-PEER = [sys.executable, "-c", "import sys, pandas; pandas.read_csv(sys.argv[1])"]
+PEER = [sys.executable, "-c", "import sys, polars; polars.read_csv(sys.argv[1])"]
 
 
 def write_extract(folder: Path, rows: int) -> None:
@@ -69,9 +69,10 @@ def benchmark(folder: Path, rows: int, repeats: int, parts: bool) -> float:
     moments = (*FIRMFIT, "moments", "lei2023", *data, "--draws=1000", "--out", folder, "--json")
     commands = {
         "moments lei2023 big.csv": (*moments, csv, *series),
+        "  with --only-needed": (*moments, csv, *series, "--only-needed"),
         "load compustat alone": (*FIRMFIT, "load", "compustat", csv, *data),
         "moments alone": moments,
-        "pandas.read_csv alone": (*PEER, csv),
+        "polars.read_csv alone": (*PEER, csv),
     }
     commands = commands if parts else dict(list(commands.items())[:1])
     rounds = []
@@ -90,7 +91,7 @@ def benchmark(folder: Path, rows: int, repeats: int, parts: bool) -> float:
 
 def report(label: str, seconds: list[float], gigabytes: float) -> None:
     spread = f"({min(seconds):.2f} to {max(seconds):.2f})"
-    print(f"  {label:<26}{median(seconds):8.2f} s {spread:<20}{gigabytes:6.2f} GB", flush=True)
+    print(f"  {label:<28}{median(seconds):8.2f} s {spread:<20}{gigabytes:6.2f} GB", flush=True)
 
 
 def main() -> None:

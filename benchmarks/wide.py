@@ -1,11 +1,12 @@
 """Load a download of every item, beside what polars needs to copy it to Parquet.
 
-    python benchmarks/wide.py [--rows 300000]
+    python benchmarks/wide.py [--rows 300000] [--tenfold]
 
 The file has 930 columns, of which most cells are blank. Each case runs in a fresh process.
 """
 
 import argparse
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -42,21 +43,29 @@ def make_untidy(source, path):
         file.write(b"Source: WRDS\n")
 
 
+def measure(label, *arguments):
+    os.sync()  # or this case would wait for the last one's files to reach the disk
+    seconds, gigabytes, _ = run(sys.executable, *map(str, arguments))
+    print(f"{label:<42}{seconds:6.1f} s{gigabytes:6.2f} GB", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=300_000)
+    parser.add_argument("--tenfold", action="store_true", help="needs 25 GB of disk")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        write(plain := folder / "funda.csv", parser.parse_args().rows)
-        make_untidy(plain, untidy := folder / "untidy.csv")
+        plain, untidy = folder / "funda.csv", folder / "untidy.csv"
+        copy = "-c", COPY, plain, folder / "copy.parquet"
         load = "-m", "firmfit", "load", "compustat", "--data", name
-        cases = {
-            "polars, to Parquet": ("-c", COPY, plain, folder / "copy.parquet"),
-            "load": (*load, plain),
-            "load --only-needed": (*load, plain, "--only-needed"),
-            "  with a title, blank lines and a note": (*load, untidy, "--only-needed"),
-        }
-        print(f"{plain.stat().st_size / 1e9:.2f} GB")
-        for label, arguments in cases.items():
-            seconds, gigabytes, _ = run(sys.executable, *map(str, arguments))
-            print(f"{label:<42}{seconds:6.1f} s{gigabytes:6.2f} GB", flush=True)
+        arguments = parser.parse_args()
+        write(plain, arguments.rows)
+        make_untidy(plain, untidy)
+        measure("polars, to Parquet", *copy)
+        measure("load", *load, plain)
+        measure("  with a title, blank lines and a note", *load, untidy)
+        measure("load --only-needed", *load, plain, "--only-needed")
+        measure("  with a title, blank lines and a note", *load, untidy, "--only-needed")
+        if arguments.tenfold:
+            write(plain, 10 * arguments.rows)
+            measure("load, ten times the rows", *load, plain)

@@ -3,14 +3,18 @@
 import json
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from queue import Full, Queue
 from typing import Any
 
 import polars as pl
+from polars.io.plugins import register_io_source
 
 from firmfit.errors import InputError, unknown
 from firmfit.files import check_version, replacing
@@ -18,6 +22,8 @@ from firmfit.schemas.contracts import KEYS, kind_of, validate_clean
 
 VERSION = 1
 _METADATA_KEY = "firmfit"
+_TO_BE_STORED = "The table to be stored"
+_CELLS_IN_ROW_GROUP = 2**24
 _LOAD_COMMANDS = {
     "compustat": "firmfit load compustat PATH",
     "total_q": "firmfit load compustat PATH",
@@ -100,33 +106,107 @@ def read_clean(data: Path, name: str, columns: Collection[str] | None = None) ->
 
 def write_clean(data: Path, tables: Mapping[str, CleanTable]) -> list[Path]:
     """Store tables by name. None replaces an earlier file until all are checked and written."""
+    return write_batches(
+        data, {name: (iter([x.frame]), partial(replace, x)) for name, x in tables.items()}
+    )
+
+
+def write_batches(
+    data: Path, tables: Mapping[str, tuple[Iterator[pl.DataFrame], Callable[[], CleanTable]]]
+) -> list[Path]:
+    """As `write_clean`, from each table's frames for one range of firms after another.
+
+    The function beside them gives the table's metadata, once all its frames have been taken.
+    """
     paths = [clean_path(data, name) for name in tables]
+    firsts = {name: list(islice(frames, 2)) for name, (frames, _) in tables.items()}
     with ExitStack() as stack, ThreadPoolExecutor(1) as writer:
-        for path, (name, table) in zip(paths, tables.items(), strict=True):
+        for path, (name, (frames, describe)) in zip(paths, tables.items(), strict=True):
+            scratch, first = stack.enter_context(replacing(path)), firsts.pop(name)
+            if len(first) > 1:
+                _write_stream(writer, scratch, name, _chained(first, frames), describe)
+                continue
             # The check waits for pandera's import and the write for the disk, so they run together.
-            write = writer.submit(_write, stack.enter_context(replacing(path)), name, table)
-            validate_clean(name, table.frame, "The table to be stored")
+            table = describe()
+            write = writer.submit(_write, scratch, name, first[0].lazy(), partial(replace, table))
+            validate_clean(name, first[0], _TO_BE_STORED)
             write.result()
     return paths
 
 
-def _write(scratch: Path, name: str, table: CleanTable) -> None:
-    metadata = {
-        "format": f"firmfit.{kind_of(name)}",
-        "version": VERSION,
-        "inputs": table.inputs,
-        "notes": table.notes,
-        "synthetic": table.synthetic,
-        "uncovered": [entry.as_json() for entry in table.uncovered],
-    }
+def _chained(first: list[pl.DataFrame], rest: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Unlike itertools.chain, this lets go of each frame that it has passed on."""
+    while first:
+        yield first.pop(0)
+    yield from rest
+
+
+def _write_stream(
+    writer: ThreadPoolExecutor,
+    scratch: Path,
+    name: str,
+    frames: Iterator[pl.DataFrame],
+    describe: Callable[[], CleanTable],
+) -> None:
+    """The `writer` thread writes one frame while this one makes and checks the next."""
+    waiting: Queue[pl.DataFrame | None] = Queue(maxsize=1)
+    frame, table = next(frames, None), Future[CleanTable]()
+    assert frame is not None
+
+    def source(*_: object) -> Iterator[pl.DataFrame]:
+        while (taken := waiting.get()) is not None:
+            yield taken
+
+    def hand_over(item: pl.DataFrame | None) -> None:
+        while not write.done():
+            with suppress(Full):
+                return waiting.put(item, timeout=0.1)
+
+    stream = register_io_source(source, schema=frame.schema)
+    rows = max(1000, _CELLS_IN_ROW_GROUP // frame.width)
+    write = writer.submit(_write, scratch, name, stream, table.result, rows)
+    try:
+        while frame is not None and not write.done():
+            hand_over(frame)
+            validate_clean(name, frame, _TO_BE_STORED)
+            frame = next(frames, None)
+        table.set_result(describe())
+        validate_clean(name, table.result().frame, _TO_BE_STORED)  # the keys of all the frames
+    finally:
+        table.cancel()
+        hand_over(None)
+        wait([write])
+    write.result()
+
+
+def _write(
+    scratch: Path,
+    name: str,
+    frame: pl.LazyFrame,
+    describe: Callable[[], CleanTable],
+    row_group_size: int | None = None,
+) -> None:
+    def metadata(context: Any) -> dict[str, str]:
+        table = describe()
+        own = {
+            "format": f"firmfit.{kind_of(name)}",
+            "version": VERSION,
+            "inputs": table.inputs,
+            "notes": table.notes,
+            "synthetic": table.synthetic,
+            "uncovered": [entry.as_json() for entry in table.uncovered],
+        }
+        return {_METADATA_KEY: json.dumps(own), "ARROW:schema": context.arrow_schema}
+
     try:
         with scratch.open("wb") as file:
-            table.frame.write_parquet(
+            frame.sink_parquet(
                 file,
                 # Compressing would add a sixth to a load, to save a third of the file.
                 compression="uncompressed",
                 statistics=False,
-                metadata={_METADATA_KEY: json.dumps(metadata)},
+                row_group_size=row_group_size,
+                metadata=metadata,
             )
             file.flush()
             os.fsync(file.fileno())

@@ -4,6 +4,8 @@ pandera is imported only where it is used, because it imports pandas, which take
 refused load or a study that only solves its model need not wait.
 """
 
+import math
+
 import polars as pl
 
 from firmfit.errors import InputError
@@ -49,9 +51,14 @@ def validate_clean(name: str, frame: pl.DataFrame, label: str) -> None:
         cause = str(error).splitlines()[0]
         raise InputError(f"{label} is not a clean {name} table: {cause}. {remedy}") from error
     # Infinity passes pandera's range checks, and unknown columns have no rule at all.
-    for column in frame.select(pl.selectors.float()):
-        if not column.is_finite().all():
+    for column in frame:
+        if column.dtype.is_float() and not is_finite(column):
             raise InputError(f"{label} holds infinity or NaN in column {column.name!r}. {remedy}")
+
+
+def is_finite(cells: pl.Series) -> bool:
+    """A sum is finite only if all its terms are, and is the quicker test."""
+    return math.isfinite(cells.sum()) or cells.is_finite().all()
 
 
 def _dtype(kind: str, column: str) -> type[pl.DataType] | None:

@@ -8,6 +8,7 @@ import pytest
 import xlsxwriter
 
 from firmfit.etl.load import ReadOptions, load_panel
+from firmfit.etl.read import content, delimited, regular, stored
 from firmfit.etl.store import read_clean
 
 LOOPBACK = "127.0.0.1"
@@ -38,6 +39,27 @@ def loopback_only(monkeypatch, tmp_path):
     for name in [name for name in os.environ if name.startswith("PG")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("PGPASSFILE", str(tmp_path / "pgpass"))
+
+
+def read_as_large(patch, on_disk=True):
+    """Treat a file of a few lines as one of gigabytes: in pieces, blocks and ranges of firms."""
+    patch.setattr(content, "CHUNK_BYTES", 7)
+    patch.setattr(delimited, "MIN_BYTES_FOR_FLOATS", 0)
+    if on_disk:
+        patch.setattr(regular, "BLOCK_BYTES", 600)
+        patch.setattr(content, "MAX_BYTES_IN_MEMORY", 0)
+        patch.setattr(content, "MAX_CELLS_IN_MEMORY", 0)
+        patch.setattr(stored, "CELLS_AT_ONCE", 40)
+
+
+def read_text(text, layout):
+    return delimited.read_delimited("f", content.Content(text.encode()), layout, content.Scratch())
+
+
+@pytest.fixture(params=["small", "large"])
+def either_size(request, monkeypatch):
+    if request.param == "large":
+        read_as_large(monkeypatch)
 
 
 @pytest.fixture

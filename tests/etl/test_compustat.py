@@ -15,6 +15,8 @@ from firmfit.etl.store import has_clean, read_clean
 from firmfit.files import sha256
 from firmfit.schemas.compustat import LABELS, LEGACY_NUMBERS, SUBSTITUTES, item_name
 
+pytestmark = pytest.mark.usefixtures("either_size")
+
 INPUTS = Path(__file__).parent / "inputs" / "compustat"
 EXPECTED = pl.read_csv(
     INPUTS / "expected.csv", schema_overrides={"gvkey": pl.String}, try_parse_dates=True

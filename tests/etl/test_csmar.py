@@ -9,6 +9,8 @@ from firmfit.etl.load import load_csmar
 from firmfit.etl.store import read_clean
 from firmfit.schemas.csmar import asset_class, plain_asset_name
 
+pytestmark = pytest.mark.usefixtures("either_size")
+
 INPUTS = Path(__file__).parent / "inputs" / "csmar"
 NOTES = INPUTS / "fixed_assets" / "FN_Fn020.csv"
 

@@ -12,18 +12,18 @@ from datetime import date
 
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from firmfit import InputError
 from firmfit.etl import screens
 from firmfit.etl.expressions import Expression
-from firmfit.etl.read import delimited
 from firmfit.etl.read.dates import parse_dates
 from firmfit.etl.read.numbers import parse_extra, parse_floats
 from firmfit.etl.read.table import Layout, RawTable, ReadOptions
 from firmfit.etl.read.typed import typed_table
 from firmfit.etl.variables.panel import sort_panel
+from tests.etl.conftest import read_as_large, read_text
 
 FUZZ = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 150)))
 LAYOUT = Layout(str.lower, lambda name: name == "id", lambda _: True, ReadOptions())
@@ -32,8 +32,9 @@ SEPARATORS = st.sampled_from(",;\t|")
 
 def read(text, with_polars, layout=LAYOUT):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "MIN_BYTES_FOR_POLARS", 0 if with_polars else 10**9)
-        return delimited.read_delimited("fuzz", text.encode(), layout)
+        if with_polars:
+            read_as_large(patch, on_disk=False)
+        return read_text(text, layout)
 
 
 def column_of(cells, decimal="."):
@@ -50,14 +51,20 @@ def column_of(cells, decimal="."):
     ending=st.sampled_from(["\n", "\r\n"]),
     with_polars=st.booleans(),
 )
+@example(rows=[(",,\n", "")], separator=",", quoting=csv.QUOTE_ALL, ending="\n", with_polars=False)
 def test_well_formed_text_is_read_as_written(rows, separator, quoting, ending, with_polars):
     file, rows = io.StringIO(), [(f"x{a}", str(n), f"x{b}") for n, (a, b) in enumerate(rows)]
     writer = csv.writer(file, delimiter=separator, quoting=quoting, lineterminator=ending)
     writer.writerows([("a", "id", "b"), *rows])
-    found = read(file.getvalue(), with_polars).frame["a", "id", "b"].rows()
-    # A cell whose own lines look like whole rows is taken for them, which loses nothing.
-    looks_like_rows = any(cell.count(separator) >= 2 for row in rows for cell in row)
-    assert found == rows or (looks_like_rows and len(found) > len(rows))
+    # A cell whose own lines look like whole rows could as well be rows with stray marks. It is
+    # taken for them or refused, and neither loses a row.
+    looks_like_rows = any(x.count(separator) >= 2 and "\n" in x for row in rows for x in row)
+    try:
+        found = read(file.getvalue(), with_polars).frame["a", "id", "b"].rows()
+    except InputError as error:
+        assert looks_like_rows and "row" in str(error)
+    else:
+        assert found == rows or (looks_like_rows and len(found) > len(rows))
 
 
 @FUZZ
@@ -67,6 +74,7 @@ def test_well_formed_text_is_read_as_written(rows, separator, quoting, ending, w
     empty_line=st.integers(1, 20),
     with_polars=st.booleans(),
 )
+@example(rows=[('"', ' a"')], separator=",", empty_line=9, with_polars=False)
 def test_stray_quotes_lose_no_row(rows, separator, empty_line, with_polars):
     lines = [separator.join((a, str(n), b)) for n, (a, b) in enumerate(rows)]
     lines = [separator.join(("a", "id", "b")), *lines]

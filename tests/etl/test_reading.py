@@ -5,7 +5,6 @@ import subprocess
 import sys
 import zipfile
 from datetime import date
-from unittest import mock
 
 import pandas as pd
 import polars as pl
@@ -19,17 +18,12 @@ from firmfit.etl.load import load_panel
 from firmfit.etl.read import delimited, sources
 from firmfit.etl.read.numbers import choose_decimal_mark, parse_floats, parse_unknown
 from firmfit.etl.read.table import Layout, ReadOptions
+from tests.etl.conftest import read_as_large, read_text
 
 PLAIN = "id,year,name,x\na,2000,Café,1234.5\nb,2000,Tea,-0.25\n"
 ROWS = [("a", 2000, "Café", 1234.5), ("b", 2000, "Tea", -0.25)]
 FRAME = pl.DataFrame(ROWS, schema=["id", "year", "name", "x"], orient="row")
 LAYOUT = Layout(str, lambda name: name == "id", lambda name: name == "id", ReadOptions())
-
-
-@pytest.fixture(params=["row by row", "polars"])
-def either_reader(request, monkeypatch):
-    if request.param == "polars":
-        monkeypatch.setattr(delimited, "MIN_BYTES_FOR_POLARS", 0)
 
 
 def zipped(**members):
@@ -59,11 +53,11 @@ SAVED_FORMS = {
 
 
 @pytest.mark.parametrize("form", SAVED_FORMS)
-def test_every_way_of_saving_gives_the_same_panel(form, panel, either_reader):
+def test_every_way_of_saving_gives_the_same_panel(form, panel, either_size):
     assert panel(SAVED_FORMS[form])[0].rows() == ROWS
 
 
-def test_titles_blank_rows_and_footers_are_counted(panel, either_reader):
+def test_titles_blank_rows_and_footers_are_counted(panel, either_size):
     text = f"My panel\nYear,2000\n\n{PLAIN},,,\n\n{PLAIN},2001,,\nSource: a survey, 2001\n"
     frame, result = panel(text)
     assert frame.rows() == ROWS
@@ -96,7 +90,7 @@ def test_titles_blank_rows_and_footers_are_counted(panel, either_reader):
         ("c,200012,T,1", "not a year"),
     ],
 )
-def test_damage_is_refused_with_its_row(rows, cause, panel, either_reader):
+def test_damage_is_refused_with_its_row(rows, cause, panel, either_size):
     with pytest.raises(InputError, match=cause):
         panel(f"{PLAIN}{rows}\n")
 
@@ -235,7 +229,7 @@ def test_a_number_is_read_exactly_or_refused_as_ambiguous(values, marks, separat
     csv.writer(text, delimiter=separator).writerows(
         [("id", "x"), *(("a", f"{value:,.{digits}f}".translate(style)) for value in values)]
     )
-    table = delimited.read_delimited("f", text.getvalue().encode(), LAYOUT)
+    table = read_text(text.getvalue(), LAYOUT)
     try:
         choose_decimal_mark(table)
     except InputError as error:
@@ -251,19 +245,22 @@ CELLS = st.sampled_from(["", "1.5", "NA", " 2", "07", "x", '"a,b"', '"a\nb"', '5
 @settings(max_examples=120)
 @given(st.lists(st.lists(CELLS, min_size=2, max_size=4) | st.just([]), max_size=4))
 def test_polars_and_the_row_by_row_reader_agree(rows):
-    content = "\n".join(["id,x,y", "a,0.5,t", *map(",".join, rows), ""]).encode()
+    content = "\n".join(["id,x,y", "a,0.5,t", *map(",".join, rows), ""])
 
-    def outcome(threshold):
+    def outcome(is_large):
         # A sample of the first rows alone, as in a large file.
-        with mock.patch.multiple(delimited, MIN_BYTES_FOR_POLARS=threshold, _SAMPLE_ROWS=2):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(delimited, "_SAMPLE_ROWS", 2)
+            if is_large:
+                read_as_large(patch, on_disk=False)
             try:
-                table = delimited.read_delimited("f", content, LAYOUT)
+                table = read_text(content, LAYOUT)
                 choose_decimal_mark(table)
                 return [parse_unknown(table, name).to_list() for name in "xy"], +table.dropped
             except InputError:
                 return "refused"
 
-    assert outcome(0) == outcome(10**9)
+    assert outcome(is_large=True) == outcome(is_large=False)
 
 
 def test_numbers_that_excel_rounded_are_a_warning(panel):

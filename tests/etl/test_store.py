@@ -54,14 +54,14 @@ def test_a_foreign_or_broken_file_is_refused(data):
 
 def test_a_failed_second_write_leaves_the_first_table_as_it_was(data, monkeypatch):
     write_clean(data, {"csmar": TABLE})
-    real = pl.DataFrame.write_parquet
+    real = pl.LazyFrame.sink_parquet
 
     def full_disk(frame, file, **settings):
         if "fixed_assets" in file.name:
             raise OSError(28, "No space left on device")
         real(frame, file, **settings)
 
-    monkeypatch.setattr(pl.DataFrame, "write_parquet", full_disk)
+    monkeypatch.setattr(pl.LazyFrame, "sink_parquet", full_disk)
     shorter = CleanTable(FRAME.head(1), {}, (), False)
     with pytest.raises(InputError, match="No space"):
         write_clean(data, {"csmar": shorter, "csmar_fixed_assets": shorter})

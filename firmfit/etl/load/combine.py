@@ -1,6 +1,6 @@
 """Stacks and joins the tables of a download, so that no value depends on the order of rows."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import polars as pl
 
@@ -20,22 +20,27 @@ def with_origin(table: RawTable, columns: Sequence[pl.Series]) -> pl.DataFrame:
 
 
 def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """Append the frames. A column that is empty in one takes its type from the others.
-
-    One that is text in any frame is text in all.
-    """
     if len(frames) == 1:
         return frames[0]
+    return pl.concat(map(common_types(frames), frames), how="diagonal_relaxed")
+
+
+def common_types(frames: Sequence[pl.DataFrame]) -> Callable[[pl.DataFrame], pl.DataFrame]:
+    """A cast that gives each column one type in all `frames`.
+
+    A column that is empty in one takes its type from the others. If those differ, it is text.
+    """
     types: dict[str, set[pl.DataType]] = {}
     for cells in (cells for frame in frames for cells in frame if cells.count()):
         types.setdefault(cells.name, set()).add(cells.dtype)
+    for cells in (cells for frame in frames for cells in frame):
+        types.setdefault(cells.name, {cells.dtype})
 
     def cast(cells: pl.Series) -> pl.Series:
-        found = types.get(cells.name, {cells.dtype})
+        found = types[cells.name]
         return cells.cast(next(iter(found))) if len(found) == 1 else as_text(cells)
 
-    cast_frames = [pl.DataFrame(list(map(cast, frame))) for frame in frames]
-    return pl.concat(cast_frames, how="diagonal_relaxed")
+    return lambda frame: pl.DataFrame(list(map(cast, frame)))
 
 
 def stack_same_columns(frames: Sequence[pl.DataFrame]) -> list[pl.DataFrame]:
@@ -156,25 +161,29 @@ def join(
     for group in dict.fromkeys(holders[name] for name in amounts):
         covered = pl.concat([frames[n].select(pl.struct(keys)) for n in group]).to_series()
         is_uncovered = ~joined.select(pl.struct(keys).is_in(covered.implode())).to_series()
-        if is_uncovered.any():
-            marker = f"__uncovered_{len(log.uncovered)}"
-            log.uncovered[marker] = [name for name in amounts if holders[name] == group]
-            joined = joined.with_columns(is_uncovered.alias(marker))
-    log.notes.append(
+        items = tuple(name for name in amounts if holders[name] == group)
+        marker = log.uncovered.setdefault(items, f"__uncovered_{len(log.uncovered)}")
+        joined = joined.with_columns(is_uncovered.alias(marker))
+    log.note_counts(
         f"{len(frames)} tables with different columns were joined on {' and '.join(keys)}: "
-        f"their {rows.height:,} rows became {joined.height:,}."
+        "their {:,} rows became {:,}.",
+        rows.height,
+        joined.height,
     )
     return joined
 
 
-def add_company_table(
-    firm_years: pl.DataFrame, firms: pl.DataFrame, key: str, log: LoadLog
-) -> pl.DataFrame:
-    """Join a table with one row a firm. Where both have a column, it only fills blanks."""
-    unmatched = ~pl.col(key).is_in(firm_years[key].implode())
+def companies_with_statements(firms: pl.DataFrame, keys: pl.Series, log: LoadLog) -> pl.DataFrame:
+    """The rows of a company table whose firms are among the statements' `keys`."""
+    unmatched = ~pl.col(keys.name).is_in(keys.implode())
     firms = log.drop(firms, {"company row of a firm with no statements": unmatched})
-    if missing := firm_years[key].n_unique() - firms.height:
+    if missing := keys.n_unique() - firms.height:
         log.warnings.append(f"{missing:,} firms are not in the company table.")
+    return firms
+
+
+def add_company_table(firm_years: pl.DataFrame, firms: pl.DataFrame, key: str) -> pl.DataFrame:
+    """Join a table with one row a firm. Where both have a column, it only fills blanks."""
     details = firm_years[[key]].join(firms.drop(ORIGIN), on=key, how="left", maintain_order="left")
     for cells in details.drop(key):
         if cells.name in firm_years and firm_years[cells.name].count():

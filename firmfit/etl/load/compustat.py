@@ -1,14 +1,16 @@
 """Loads Compustat Fundamentals Annual, its company table, and the Peters-Taylor total-Q table."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl.load import combine
+from firmfit.etl.load.batches import Rows, by_firms, parse_columns
 from firmfit.etl.load.result import LoadLog, LoadResult
-from firmfit.etl.read import Sources, numbers, read_tables
+from firmfit.etl.read import Sources, numbers, open_tables
 from firmfit.etl.read.dates import parse_dates
 from firmfit.etl.read.table import Layout, RawTable, ReadOptions
 from firmfit.schemas import compustat as items
@@ -37,25 +39,47 @@ def load_compustat(
         options=options or ReadOptions(),
         essential=_ESSENTIAL,
     )
-    log = LoadLog(read_tables(sources, layout, "a gvkey column"))
-    parts: dict[str, list[pl.DataFrame]] = {"compustat": [], "total_q": [], "company": []}
-    for table in log.source.tables:
-        parts[_table_kind(table)].append(_standard_rows(table, log))
-        # Each step that drops rows copies the table, so no earlier copy is kept alive.
-        table.frame = table.frame.clear()
-    companies = parts.pop("company")
-    if companies and not parts["compustat"]:
+    with open_tables(sources, layout, "a gvkey column", data) as source:
+        log = LoadLog(source)
+        parts: dict[str, list[Rows]] = {"compustat": [], "total_q": [], "company": []}
+        for table in source.tables:
+            parts[_table_kind(table)].append(Rows(table, _standard_rows(table, log)))
+            # Each step that drops rows copies the table, so no earlier copy is kept alive.
+            table.frame = table.frame.clear()
+        companies = {"compustat": _companies(parts.pop("company"), parts["compustat"], log)}
+        clean = {
+            name: _clean_batches(rows, companies.get(name, []), log)
+            for name, rows in parts.items()
+            if rows
+        }
+        return log.store(data, clean, items.LABELS)
+
+
+def _companies(parts: list[Rows], statements: list[Rows], log: LoadLog) -> list[pl.DataFrame]:
+    if not parts:
+        return []
+    if not statements:
         raise InputError(
             f"{', '.join(log.source.inputs)} has no statements with datadate or fyear. Add "
             "datadate to the query, or load a company table together with Fundamentals Annual."
         )
-    frames = {name: _firm_years(parts.pop(name), log) for name in list(parts) if parts[name]}
     remedy = "A table without datadate or fyear must have one row a firm: add datadate."
-    for company in combine.stack_same_columns(companies):
-        firms = combine.drop_repeats(company, ["gvkey"], log, remedy)
-        frames["compustat"] = combine.add_company_table(frames["compustat"], firms, "gvkey", log)
-    clean = {name: combine.arrange(frames[name], _KEYS, _LEADING_COLUMNS) for name in frames}
-    return log.store(data, clean, items.LABELS)
+    gvkeys = pl.concat([part.frame["gvkey"] for part in statements])
+    tables = combine.stack_same_columns([part.whole() for part in parts])
+    tables = [combine.drop_repeats(table, ["gvkey"], log, remedy) for table in tables]
+    return [combine.companies_with_statements(table, gvkeys, log) for table in tables]
+
+
+def _clean_batches(
+    parts: list[Rows], companies: list[pl.DataFrame], log: LoadLog
+) -> Iterator[pl.DataFrame]:
+    frames = [part.frame for part in parts]
+    all_dated = all("datadate" in frame and not frame["datadate"].has_nulls() for frame in frames)
+    for frames, firms in by_firms(parts, "gvkey", companies):
+        firm_years = _firm_years(frames, all_dated, log)
+        for table in firms:
+            firm_years = combine.add_company_table(firm_years, table, "gvkey")
+        yield combine.arrange(firm_years, _KEYS, _LEADING_COLUMNS)
 
 
 def _table_kind(table: RawTable) -> str:
@@ -118,7 +142,7 @@ def _standard_rows(table: RawTable, log: LoadLog) -> pl.DataFrame:
     if table.frame.height and items.item_name(str(table.frame["gvkey"][0])) == "gvkey":
         table.frame = table.frame.slice(1)
         table.dropped["row of labels"] += 1
-    frame = combine.with_origin(table, [_parse_column(table, name) for name in table.columns])
+    frame = combine.with_origin(table, parse_columns(table, table.columns, _parse_column))
     if "fyear" in frame:
         bad = ~frame["fyear"].is_between(1900, 2199)
         table.refuse("fyear", bad, "is not a four-digit year", "Write the year in full.")
@@ -144,10 +168,10 @@ def _is_global(frame: pl.DataFrame) -> pl.Expr:
     return pl.lit("popsrc" in frame and (frame["popsrc"] == items.GLOBAL_FORMAT["popsrc"]).all())
 
 
-def _firm_years(parts: list[pl.DataFrame], log: LoadLog) -> pl.DataFrame:
+def _firm_years(parts: list[pl.DataFrame], all_dated: bool, log: LoadLog) -> pl.DataFrame:
     """Combine the files into one table, with one row for each gvkey and fyear."""
     parts = combine.stack_same_columns(parts)
-    if all("datadate" in part and not part["datadate"].has_nulls() for part in parts):
+    if all_dated:
         # Joining on the date keeps the two statements of a changed fiscal year apart.
         keys = ["gvkey", "datadate"]
         parts = [_one_row_per_date(part, keys, log) for part in parts]
@@ -164,9 +188,10 @@ def _with_fyear(frame: pl.DataFrame, log: LoadLog) -> pl.DataFrame:
     if "fyear" not in frame:
         frame = frame.with_columns(fyear=pl.lit(None, pl.Int64))
     if missing := frame["fyear"].null_count():
-        log.notes.append(
-            f"fyear was derived from datadate in {missing:,} rows: a year that ends in January "
-            "to May belongs to the year before."
+        log.note_counts(
+            "fyear was derived from datadate in {:,} rows: a year that ends in January to May "
+            "belongs to the year before.",
+            missing,
         )
     end = pl.col("datadate").dt
     return frame.with_columns(pl.col("fyear").fill_null(end.year() - (end.month() <= 5)))

@@ -7,8 +7,9 @@ import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl.load import combine, fixed_assets
+from firmfit.etl.load.batches import Rows, parse_columns
 from firmfit.etl.load.result import LoadLog, LoadResult
-from firmfit.etl.read import Sources, numbers, read_tables
+from firmfit.etl.read import Sources, numbers, open_tables
 from firmfit.etl.read.dates import parse_dates
 from firmfit.etl.read.table import Layout, RawTable, ReadOptions
 from firmfit.schemas import csmar as fields
@@ -41,10 +42,12 @@ def load_csmar(
         options=options or ReadOptions(),
         essential={"typrep", "year", "formercode", "fn02004", *other_tables.MARKS},
     )
-    log = LoadLog(read_tables(sources, layout, "a Stkcd column"))
     parts: dict[str, list[pl.DataFrame]] = {"statements": [], "assets": [], "company": []}
-    for table in log.source.tables:
-        parts[_table_kind(table)].append(_annual_rows(table, log))
+    with open_tables(sources, layout, "a Stkcd column", data) as source:
+        log = LoadLog(source)
+        for table in source.tables:
+            # The year-end rows of all listed firms fit in memory; the quarterly ones need not.
+            parts[_table_kind(table)].append(Rows(table, _annual_rows(table, log)).whole())
     files = ", ".join(log.source.inputs)
     if parts["company"] and not parts["statements"]:
         raise InputError(
@@ -97,7 +100,7 @@ def _table_kind(table: RawTable) -> str:
 
 def _drop_label_rows(table: RawTable) -> None:
     """Drop the row of labels and the row of units that a raw workbook has under its header."""
-    for row in table.frame.head(2).rows(named=True):
+    for row in Rows(table, table.frame.head(2)).whole().rows(named=True):
         code = str(row["stkcd"]).strip().strip("'")
         if code == _NO_UNIT:
             for column in filter(fields.is_amount, table.columns):
@@ -126,7 +129,7 @@ def _annual_rows(table: RawTable, log: LoadLog) -> pl.DataFrame:
     """Parse one file, and keep its consolidated year-end rows, or all rows of a company table."""
     _drop_label_rows(table)
     columns = [name for name in table.columns if name not in ("accper", "year", "typrep")]
-    frame = combine.with_origin(table, [_parse_column(table, name) for name in columns])
+    frame = combine.with_origin(table, parse_columns(table, columns, _parse_column))
     unwanted = {"blank stkcd": pl.col("stkcd").is_null()}
     time_column = "accper" if "accper" in table.columns else "year"
     if time_column in table.columns:
@@ -165,7 +168,8 @@ def _firm_years(
         parts.append(combine.drop_repeats(rows, _KEYS, log, remedy, _DESCRIPTIVE))
     firm_years = combine.join(parts, _KEYS, log, _DESCRIPTIVE)
     for firms in companies:
-        firm_years = combine.add_company_table(firm_years, firms, "stkcd", log)
+        matched = combine.companies_with_statements(firms, firm_years["stkcd"], log)
+        firm_years = combine.add_company_table(firm_years, matched, "stkcd")
     return combine.arrange(firm_years, _KEYS)
 
 

@@ -6,8 +6,9 @@ import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl.load import combine
+from firmfit.etl.load.batches import Rows, by_firms, parse_columns
 from firmfit.etl.load.result import LoadLog, LoadResult
-from firmfit.etl.read import Sources, read_tables
+from firmfit.etl.read import Sources, open_tables
 from firmfit.etl.read.dates import parse_dates
 from firmfit.etl.read.numbers import BLANK, parse_integers, parse_text, parse_unknown
 from firmfit.etl.read.table import Layout, RawTable, ReadOptions, tidy
@@ -29,30 +30,35 @@ def load_panel(
         is_key=lambda name: name in (firm, year),
         is_text=lambda name: name == firm or name.lower() in _IDENTIFIERS,
         options=options or ReadOptions(),
+        essential=_KEYS,
     )
-    log = LoadLog(read_tables(source, layout, f"the columns {firm!r} and {year!r}"))
-    sheets = [table.name for table in log.source.tables if " (sheet " in table.name]
-    if len(sheets) > 1:
-        raise InputError(f"A panel is in each of {', '.join(sheets)}. Choose one with --sheet.")
-    frames = [_parse_rows(table, firm, year, log) for table in log.source.tables]
+    with open_tables(source, layout, f"the columns {firm!r} and {year!r}", data) as opened:
+        log = LoadLog(opened)
+        sheets = [table.name for table in opened.tables if " (sheet " in table.name]
+        if len(sheets) > 1:
+            raise InputError(f"A panel is in each of {', '.join(sheets)}. Choose one with --sheet.")
+        parts = [Rows(table, _parse_rows(table, firm, year, log)) for table in opened.tables]
+        firms, years = pl.concat([part.frame[list(_KEYS)] for part in parts])
+        _check_leading_zeros(firms.unique().sort())
+        if (years < 10).any() and (years > 90).any() and (years < 100).all():
+            log.warnings.append("If these years have two digits, lags break at 2000: use four.")
+        batches = (_one_row_per_year(frames, log) for frames, _ in by_firms(parts, "firm"))
+        return log.store(data, {"panel": batches}, labels={})
+
+
+def _one_row_per_year(frames: list[pl.DataFrame], log: LoadLog) -> pl.DataFrame:
     remedy = "A panel has one row for each firm and year: check --firm and --year, or remove one."
     parts = combine.stack_same_columns(frames)
     parts = [combine.drop_repeats(part, _KEYS, log, remedy) for part in parts]
-    panel = combine.arrange(combine.join(parts, _KEYS, log, may_differ=()), _KEYS)
-    _check_leading_zeros(panel["firm"].unique().sort())
-    if (panel["year"] < 10).any() and (panel["year"] > 90).any() and (panel["year"] < 100).all():
-        log.warnings.append("If these years have two digits, lags break at 2000: use four.")
-    return log.store(data, {"panel": panel}, labels={})
+    return combine.arrange(combine.join(parts, _KEYS, log, may_differ=()), _KEYS)
 
 
 def _parse_rows(table: RawTable, firm: str, year: str, log: LoadLog) -> pl.DataFrame:
     table.require(firm, year)
     columns = [_parse_firms(table, firm).alias("firm"), _parse_years(table, year).alias("year")]
-    for name in table.columns:
-        if name in (firm, year):
-            continue
-        cells = parse_unknown(table, name)
-        if name.lower() in _KEYS:
+    others = [name for name in table.columns if name not in (firm, year)]
+    for cells in parse_columns(table, others, parse_unknown):
+        if (name := cells.name).lower() in _KEYS:
             cells = cells.alias(f"{name}_original")
             if cells.name in table.columns:
                 raise InputError(f"{table.name}: rename column {name!r}, which a key replaces.")

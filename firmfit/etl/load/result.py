@@ -1,9 +1,11 @@
 """The log that a load keeps as it runs, and the result that it returns."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import polars as pl
@@ -18,13 +20,14 @@ from firmfit.etl.store import (
     clean_path,
     has_clean,
     is_synthetic,
-    write_clean,
+    write_batches,
 )
 from firmfit.results import Result
 from firmfit.schemas.contracts import KEYS, kind_of
 from firmfit.tables import Table
 
 _MAX_PRINTED_ROWS = 60
+_MANY_ROWS = 200_000
 # Tables that a sample joins, though each can be loaded without the other.
 _JOINED_WITH = {
     "compustat": "total_q",
@@ -107,14 +110,23 @@ class LoadLog:
 
     def __init__(self, source: SourceTables) -> None:
         self.source = source
+        if sum(table.frame.height for table in source.tables) > _MANY_ROWS:
+            # The steps up to the contract's check take seconds, and leave a core idle.
+            Thread(target=import_module, args=["pandera.polars"]).start()
         self.synthetic = _pop_synthetic_column(source.tables)
         self.dropped: Counter[str] = Counter()
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.prefers_last = any(table.layout.options.prefer for table in source.tables)
         self.replaced: Counter[str] = Counter()  # values that gave way to later ones, by column
-        # The items that a file lacks rows for, by the working column that marks those rows.
-        self.uncovered: dict[str, list[str]] = {}
+        # The working column that marks the rows which a file lacks, by that file's items.
+        self.uncovered: dict[tuple[str, ...], str] = {}
+        self._counts: dict[str, list[int]] = {}
+
+    def note_counts(self, template: str, *counts: int) -> None:
+        """Add to the counts in a note. A large table's are taken a few firms at a time."""
+        earlier = self._counts.get(template, [0] * len(counts))
+        self._counts[template] = [sum(pair) for pair in zip(earlier, counts, strict=True)]
 
     def drop(self, frame: pl.DataFrame, unwanted: Mapping[str, pl.Expr]) -> pl.DataFrame:
         """Drop the `unwanted` rows, given by reason. Each counts under the first that applies."""
@@ -126,67 +138,60 @@ class LoadLog:
         return frame if kept.all() else frame.filter(kept)
 
     def store(
-        self, data: Path, frames: Mapping[str, pl.DataFrame], labels: Mapping[str, str]
+        self,
+        data: Path,
+        tables: Mapping[str, pl.DataFrame | Iterator[pl.DataFrame]],
+        labels: Mapping[str, str],
     ) -> LoadResult:
-        """Write `frames` as clean tables, by name, and report on the whole load."""
-        tables, inputs = self.source.tables, self.source.inputs
-        counts = sum((table.dropped for table in tables), self.dropped)
-        dropped = {reason: count for reason, count in sorted(counts.items()) if count}
-        for name, frame in frames.items():
-            if frame.is_empty():
-                reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-                cause = f"dropped: {reasons}" if dropped else "it has only a header"
-                raise InputError(
-                    f"{', '.join(inputs)} gives no rows for {name} ({cause}). Check the download."
-                )
+        """Write clean tables, by name, and report on the whole load.
+
+        A table is a frame, or frames for one range of firms after another.
+        """
         if self.source.skipped_files:
             self.notes.append(f"Not tables, so not read: {first_ten(self.source.skipped_files)}.")
         if others := [other.name for other in self.source.other_tables]:
             self.warnings.append(f"Not loaded, as key columns are missing: {first_ten(others)}.")
-        if any(table.layout.options.only is not None for table in tables):
+        if any(table.layout.options.only is not None for table in self.source.tables):
             self.notes.append("With --only-needed, the columns that no study uses were left out.")
-        if self.replaced:
-            self.notes.append(
-                f"--prefer last replaced {self.replaced.total():,} values of "
-                f"{first_ten(list(self.replaced))} by later ones."
-            )
-        uncovered = {name: self._uncovered_rows(frame) for name, frame in frames.items()}
-        frames = {name: x.drop(self.uncovered, strict=False) for name, x in frames.items()}
-        self._check_earlier_tables(data, frames)
-        all_notes = [note for table in tables for note in table.notes] + self.notes
-        all_warnings = [warning for table in tables for warning in table.warnings] + self.warnings
-        notes = tuple(dict.fromkeys(all_notes))
-        clean = {
-            name: CleanTable(frames[name], inputs, notes, self.synthetic, uncovered[name])
-            for name in frames
-        }
-        paths = write_clean(data, clean)
-        name, frame = next(iter(frames.items()))
-        unit, year = KEYS[kind_of(name)]
-        years = frame[year].unique().sort()
+        self._check_earlier_tables(data, tables)
+        written = {name: _Written(name, self, table) for name, table in tables.items()}
+        paths = write_batches(data, {name: (x.batches, x.describe) for name, x in written.items()})
+        name, first = next(iter(written.items()))
+        firms, years = first.keys()
+        all_warnings = [warning for table in self.source.tables for warning in table.warnings]
         return LoadResult(
             table=name,
-            rows=frame.height,
-            firms=frame[unit].n_unique(),
-            years=(years[0], years[-1]),
-            dropped=dropped,
-            coverage={cells.name: cells.count() / frame.height for cells in frame.drop(unit, year)},
-            inputs=inputs,
-            notes=notes,
-            warnings=tuple(dict.fromkeys(all_warnings)),
+            rows=len(firms),
+            firms=firms.n_unique(),
+            years=tuple(years.unique().sort().gather([0, -1])),
+            dropped=self.all_dropped(),
+            coverage={column: count / len(firms) for column, count in first.filled.items()},
+            inputs=self.source.inputs,
+            notes=self.all_notes(),
+            warnings=tuple(dict.fromkeys(all_warnings + self.warnings)),
             paths=tuple(paths),
             synthetic=self.synthetic,
             labels=labels,
         )
 
-    def _uncovered_rows(self, frame: pl.DataFrame) -> list[Uncovered]:
-        markers = [name for name in self.uncovered if name in frame and frame[name].any()]
-        return [Uncovered(self.uncovered[name], frame[name]) for name in markers]
+    def all_dropped(self) -> dict[str, int]:
+        counts = sum((table.dropped for table in self.source.tables), self.dropped)
+        return {reason: count for reason, count in sorted(counts.items()) if count}
 
-    def _check_earlier_tables(self, data: Path, frames: Mapping[str, pl.DataFrame]) -> None:
+    def all_notes(self) -> tuple[str, ...]:
+        notes = [note for table in self.source.tables for note in table.notes] + self.notes
+        notes += [template.format(*counts) for template, counts in self._counts.items()]
+        if self.replaced:
+            notes.append(
+                f"--prefer last replaced {self.replaced.total():,} values of "
+                f"{first_ten(list(self.replaced))} by later ones."
+            )
+        return tuple(dict.fromkeys(notes))
+
+    def _check_earlier_tables(self, data: Path, names: Collection[str]) -> None:
         """Warn of an earlier table that samples join to these. Refuse to mix real and synthetic."""
-        for name in map(_JOINED_WITH.get, frames):
-            if name is None or name in frames or not has_clean(data, name):
+        for name in map(_JOINED_WITH.get, names):
+            if name is None or name in names or not has_clean(data, name):
                 continue
             if is_synthetic(data, name) != self.synthetic:
                 new, old = ("synthetic", "real") if self.synthetic else ("real", "synthetic")
@@ -195,6 +200,47 @@ class LoadLog:
                     f"it, is {old}. Delete that file, or load into another folder with --data."
                 )
             self.warnings.append(f"{clean_path(data, name)} is from an earlier load, and stays.")
+
+
+class _Written:
+    """Passes a table's frames on to be written, and keeps what the report and metadata need."""
+
+    def __init__(
+        self, name: str, log: LoadLog, table: pl.DataFrame | Iterator[pl.DataFrame]
+    ) -> None:
+        self._name, self._log, self._keys = name, log, KEYS[kind_of(name)]
+        self._keys_and_markers: list[pl.DataFrame] = []
+        self.filled: Counter[str] = Counter()
+        self.batches = self._pass_on([table] if isinstance(table, pl.DataFrame) else table)
+
+    def _pass_on(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        for frame in frames:
+            markers = [name for name in self._log.uncovered.values() if name in frame]
+            self._keys_and_markers.append(frame[[*self._keys, *markers]])
+            frame = frame.drop(markers)
+            self.filled.update({cells.name: cells.count() for cells in frame.drop(self._keys)})
+            if frame.is_empty():
+                reasons = "; ".join(
+                    f"{x}: {count:,}" for x, count in self._log.all_dropped().items()
+                )
+                cause = f"dropped: {reasons}" if reasons else "it has only a header"
+                raise InputError(
+                    f"{', '.join(self._log.source.inputs)} gives no rows for {self._name} "
+                    f"({cause}). Check the download."
+                )
+            yield frame
+
+    def keys(self) -> pl.DataFrame:
+        return pl.concat(self._keys_and_markers)[list(self._keys)]
+
+    def describe(self) -> CleanTable:
+        log, frame = self._log, pl.concat(self._keys_and_markers)
+        uncovered = [
+            Uncovered(list(items), frame[marker])
+            for items, marker in log.uncovered.items()
+            if marker in frame and frame[marker].any()
+        ]
+        return CleanTable(self.keys(), log.source.inputs, log.all_notes(), log.synthetic, uncovered)
 
 
 def first_ten(names: list[str], separator: str = ", ") -> str:

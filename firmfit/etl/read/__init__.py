@@ -1,15 +1,16 @@
 """The reader that every loader uses: files, folders, archives and frames become raw tables."""
 
-import hashlib
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from firmfit.errors import InputError, unknown
+from firmfit.etl.read.content import Content, Scratch
 from firmfit.etl.read.delimited import read_delimited
 from firmfit.etl.read.numbers import choose_decimal_mark
 from firmfit.etl.read.r_data import is_r_data, read_r_data
@@ -17,6 +18,7 @@ from firmfit.etl.read.sources import Unpacker, is_workbook
 from firmfit.etl.read.table import Layout, OtherTable, RawTable, tidy
 from firmfit.etl.read.typed import as_polars, content_hash, read_typed, typed_suffix, typed_table
 from firmfit.etl.read.workbook import read_workbook
+from firmfit.files import sha256
 from firmfit.schemas import other_tables
 
 # A path, several paths, or a polars or pandas frame. Naming pandas here would import it.
@@ -39,6 +41,21 @@ class SourceTables:
 
 
 def read_tables(sources: Sources, layout: Layout, wanted: str) -> SourceTables:
+    """As `open_tables`, for a loader whose tables are small and so stay in memory."""
+    with open_tables(sources, layout, wanted, data=None) as tables:
+        return tables
+
+
+@contextmanager
+def open_tables(
+    sources: Sources, layout: Layout, wanted: str, data: Path | None
+) -> Iterator[SourceTables]:
+    """Yield the tables, whose temporary files in the folder `data` last for the block."""
+    with closing(Scratch(Path(data) if data else None)) as scratch:
+        yield _read(sources, replace(layout, can_store=data is not None), wanted, scratch)
+
+
+def _read(sources: Sources, layout: Layout, wanted: str, scratch: Scratch) -> SourceTables:
     """Read every table that fits `layout`. `wanted` describes such a table in error messages.
 
     A file that the user named must hold one. Other files in folders and archives are listed.
@@ -50,7 +67,7 @@ def read_tables(sources: Sources, layout: Layout, wanted: str) -> SourceTables:
             raise _no_table_error(table.name, [table], wanted)
         result = SourceTables([table], hash_getters={"frame": lambda: content_hash(frame)})
     else:
-        result = _read_files(_as_paths(sources), layout, wanted)
+        result = _read_files(_as_paths(sources), layout, wanted, scratch)
     headers = [
         header for table in result.tables for header in map(tidy, table.headers + table.unread)
     ]
@@ -70,22 +87,21 @@ def _as_paths(sources: Sources) -> list[Path]:
     return [Path(path).expanduser() for path in paths]
 
 
-def _read_files(paths: list[Path], layout: Layout, wanted: str) -> SourceTables:
-    unpacker, hasher = Unpacker(), ThreadPoolExecutor(1)
+def _read_files(paths: list[Path], layout: Layout, wanted: str, scratch: Scratch) -> SourceTables:
+    unpacker, hasher = Unpacker(scratch), ThreadPoolExecutor(1)
     result = SourceTables(skipped_files=unpacker.skipped_files)
     try:
         files = unpacker.list_files(paths, in_given_order=layout.options.prefer is not None)
         name_counts = Counter(path.name for path in files)
         for path in files:
             name = path.name if name_counts[path.name] == 1 else path.as_posix()
-            content = path.read_bytes()
-            parsed = list(_parse(name, content, layout, unpacker)) or [OtherTable(name, [])]
+            before = _size_and_time(path)
+            parsed = list(_parse(path, name, layout, unpacker)) or [OtherTable(name, [])]
             tables = [table for table in parsed if isinstance(table, RawTable)]
             others = [table for table in parsed if isinstance(table, OtherTable)]
             if tables:
-                # Hashing the bytes that were parsed, not the path, keeps the two from differing.
                 # The thread uses the core that the steps after parsing leave idle.
-                result.hash_getters[name] = hasher.submit(_sha256, content).result
+                result.hash_getters[name] = hasher.submit(_unchanged_hash, path, before).result
             elif path in paths:
                 raise _no_table_error(others[0].name, others, wanted)
             result.tables += tables
@@ -101,27 +117,34 @@ def _read_files(paths: list[Path], layout: Layout, wanted: str) -> SourceTables:
     return result
 
 
-def _sha256(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _unchanged_hash(path: Path, before: tuple[int, int]) -> str:
+    """The SHA-256 of the file, provided that it is still the one that was parsed."""
+    with suppress(OSError):
+        digest = sha256(path)
+        if _size_and_time(path) == before:
+            return digest
+    raise InputError(
+        f"{path} changed while it was read. Wait until it is whole, and load it again."
+    )
+
+
+def _size_and_time(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def _parse(
-    file_name: str, file_content: bytes, layout: Layout, unpacker: Unpacker
+    path: Path, name: str, layout: Layout, unpacker: Unpacker
 ) -> Iterator[RawTable | OtherTable]:
-    for name, content in unpacker.unpack(file_name, file_content):
+    for member, content in unpacker.unpack(name, Content(path)):
         if is_workbook(content):
-            yield from read_workbook(name, content, layout)
-        elif is_r_data(content):
-            yield from read_r_data(name, content, layout)
+            yield from read_workbook(member, content.read(), layout)
+        elif is_r_data(content.read(80)):
+            yield from read_r_data(member, content.read(), layout)
         elif suffix := typed_suffix(content):
-            doubts: list[str] = []
-            frame = read_typed(name, content, suffix, layout, unpacker, doubts)
-            table = typed_table(name, frame, layout)
-            if isinstance(table, RawTable):
-                table.warnings += [f"{name}: {doubt}" for doubt in doubts]
-            yield table
+            yield read_typed(member, content, suffix, layout, unpacker)
         else:
-            yield read_delimited(name, content, layout)
+            yield read_delimited(member, content, layout, unpacker.scratch)
 
 
 def _no_table_error(source: str, others: list[OtherTable], wanted: str) -> InputError:

@@ -1,6 +1,7 @@
 """Parses numbers and codes as people and spreadsheets write them, and refuses any other cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 
 import polars as pl
 
@@ -58,26 +59,37 @@ def choose_decimal_mark(table: RawTable) -> None:
     table.decimal = table.layout.options.decimal or table.decimal
     if table.decimal:
         return
-    text_columns = table.frame.select(pl.selectors.string())
-    columns = [cells for cells in text_columns if not table.layout.keeps_text(cells.name)]
     # Only where a comma cannot be the separator is "1.234" likely to mean thousands.
     marks = "[.,]" if table.separator in (";", "\t", "|") else ","
     table.decimal = "."
-    if not any(cells.str.contains(f"{marks}[0-9]").any() for cells in columns):
+    each_column = (cells for _, columns in _numbers_as_text(table) for cells in columns)
+    if not any(cells.str.contains(f"{marks}[0-9]").any() for cells in each_column):
         return
-    points, commas = count_decimal_marks(columns)
+    points, commas = 0, 0
+    for _, columns in _numbers_as_text(table):
+        more_points, more_commas = count_decimal_marks([cells.drop_nulls() for cells in columns])
+        points, commas = points + more_points, commas + more_commas
     if commas > points:
         table.decimal = ","
         table.notes.append(f"{table.name} was read with decimal commas.")
     elif not points:
         ambiguous = rf"^[+-]?[1-9][0-9]{{0,2}}{marks}[0-9]{{3}}$"
-        for cells in columns:
-            table.refuse(
-                cells.name,
-                _standardise(as_text(cells)).str.contains(ambiguous),
-                "could have a decimal mark or a thousands separator, and no other cell tells",
-                "Give the decimal mark with --decimal.",
-            )
+        for part, columns in _numbers_as_text(table):
+            for cells in columns:
+                part.refuse(
+                    cells.name,
+                    _standardise(as_text(cells)).str.contains(ambiguous),
+                    "could have a decimal mark or a thousands separator, and no other cell tells",
+                    "Give the decimal mark with --decimal.",
+                )
+
+
+def _numbers_as_text(table: RawTable) -> Iterator[tuple[RawTable, list[pl.Series]]]:
+    """The columns of text that may hold numbers, in groups, each with the table that has it."""
+    types = {**table.frame.schema, **(table.stored.types if table.stored else {})}
+    names = [n for n in table.columns if types[n] == pl.String and not table.layout.keeps_text(n)]
+    for part in chain([table], table.stored_columns(names)):
+        yield part, [part.frame[name] for name in names if name in part.frame]
 
 
 def _cast_if_plain(table: RawTable, cells: pl.Series) -> pl.Series | None:

@@ -14,20 +14,26 @@ class OpenQuote(Exception):
 
 
 def records(
-    content: bytes, separator: str, width: int | None = None, skip: int = 0
+    content: bytes,
+    separator: str,
+    width: int | None = None,
+    skip: int = 0,
+    later: Iterator[bytes] | None = None,
 ) -> Iterator[list[str]]:
     """Rows as in RFC 4180. A line that breaks it is still a row, if it has `width` cells.
 
     Without `width`, and in the first `skip` rows, which are left out, the last row's width is used
-    and an open quote ends with its line.
+    and an open quote ends with its line. If a row goes on beyond `content`, the next of the `later`
+    pieces of the file is taken, and read to its end.
     """
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    ahead, previous = deque[str](), 0
+    ahead, previous = deque(_lines(content)), 0
 
     def take() -> str:
-        return ahead.popleft() if ahead else next(lines, "")
+        if not ahead and later:
+            ahead.extend(_lines(next(later, b"")))
+        return ahead.popleft() if ahead else ""
 
-    while line := take():
+    while (ahead or skip) and (line := take()):
         cells = _strict([line], separator)
         is_body = width is not None and skip == 0
         needed = width if width and is_body else previous
@@ -47,6 +53,10 @@ def records(
             skip -= 1
         else:
             yield cells
+
+
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", errors="replace", newline="")
 
 
 def _strict(lines: list[str], separator: str) -> list[str] | None:

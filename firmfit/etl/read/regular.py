@@ -1,156 +1,152 @@
-"""Reads delimited text with polars, once it is sure that each line is one whole row."""
+"""Turns delimited text into blocks that polars reads without doubt: RFC 4180, of equal width."""
 
+import csv
+import io
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
-from firmfit.etl.read.numbers import count_decimal_marks
-from firmfit.etl.read.records import records
-from firmfit.etl.read.table import HEADER_ROWS, RawTable, is_note, tidy
+from firmfit.errors import InputError
+from firmfit.etl.read.records import OpenQuote, records
+from firmfit.etl.read.table import RawTable, is_titled_note
 
-_BLOCK = 2**18  # bytes, which fit the processor's cache
-_QUOTE, _NEWLINE = ord('"'), ord("\n")
-
-
-def read_regular(table: RawTable, content: bytes, sample: list[list[str]]) -> bool:
-    """Read a file whose rows all have the header's width. Return False for any other file."""
-    width, separator = len(table.headers), table.separator
-    if not sample or len(sample[0]) != width:
-        return False
-    offset = 0
-    for _ in range(table.body_start):
-        offset = content.find(b"\n", offset) + 1
-    if len(list(records(content[:offset], separator))) != table.body_start:
-        return False
-    end = _end_of_rows(content, offset, separator, width)
-    kept = [position for position, header in enumerate(table.headers) if table.layout.keeps(header)]
-    float_columns, blank = _float_columns(table, [row for row in sample if len(row) == width], kept)
-    lines = _count(content, "\n", offset, end) + (content[end - 1] != _NEWLINE)
-    # If a later row has text in such a column, the second attempt reads everything as text.
-    for floats in [float_columns, []] if float_columns else [[]]:
-        try:
-            frame = pl.read_csv(
-                content if not content[end:].strip() else content[:end],
-                has_header=False,
-                separator=separator,
-                skip_lines=table.body_start,
-                schema={str(i): pl.Float64 if i in floats else pl.String for i in range(width)},
-                columns=kept if len(kept) < width else None,
-                null_values={str(i): blank for i in floats} if blank and floats else None,
-            )
-        except pl.exceptions.PolarsError:
-            continue
-        # With a row for each line, no quote has swallowed one.
-        empty_at_end = 0 if content[end:].strip() else content.count(b"\n", end)
-        if frame.height != lines + empty_at_end or _has_quote_after_space(frame, content):
-            return False
-        if len(kept) < width:
-            is_regular = all(_blocks_are_regular(content, offset, end, separator, width))
-        else:
-            is_regular = _has_all_separators(frame.head(lines), content, offset, end, separator)
-        return is_regular and _set_body(table, frame, content[end:], kept, bool(floats))
-    return False
+BLOCK_BYTES = 3 * 2**24
+_QUOTE, _NEWLINE, _RETURN = b'"\n\r'
+_ROUNDED_NUMBER = re.compile(rb"E\+1[1-9]\b")
 
 
-def _end_of_rows(content: bytes, offset: int, separator: str, width: int) -> int:
-    """Where the last line with a row's separators ends. Notes may follow it."""
-    end = len(content)
-    for _ in range(HEADER_ROWS):
-        start = content.rfind(b"\n", 0, end - 1) + 1
-        if start <= offset or content.count(separator.encode(), start, end) >= width - 1:
-            break
-        end = start
-    return end
+@dataclass(frozen=True)
+class TextBlock:
+    text: bytes
+    rows_above: int
+    rows: int
+    is_last: bool
 
 
-def _set_body(
-    table: RawTable, frame: pl.DataFrame, rest: bytes, kept: list[int], has_floats: bool
-) -> bool:
-    """Unless the lines of `rest`, under the rows, are anything but notes."""
-    notes = [[x.strip() for x in row if x.strip()] for row in records(rest, table.separator)]
-    if not all(is_note(cells) for cells in notes if cells):
-        return False
-    table.unread = [header for header in table.headers if not table.layout.keeps(header)]
-    table.headers = [table.headers[position] for position in kept]
-    table.set_body(frame)
-    if rest.strip():  # or else polars has read those lines too
-        table.dropped["blank row"] += notes.count([])
-    if any(notes):
-        table.count_notes([" ".join(cells) for cells in notes if cells])
-    table.decimal = "." if has_floats else None
-    return True
+class RegularText:
+    """The body of `table`, from pieces of its file that each end with a line.
 
-
-def _has_quote_after_space(frame: pl.DataFrame, content: bytes) -> bool:
-    """polars takes such a quote for part of the cell."""
-    starts = pl.selectors.string().as_expr().str.starts_with(' "').any()
-    return b'"' in content and any(frame.select(starts).row(0))
-
-
-def _has_all_separators(
-    frame: pl.DataFrame, content: bytes, offset: int, end: int, separator: str
-) -> bool:
-    """polars pads short rows and refuses long ones, so the count is right only if none is short."""
-    rows = frame.height
-    if frame.to_series().has_nulls():  # as an empty line has
-        rows -= sum(1 for _ in re.compile(rb"\n(?=\r?\n)").finditer(content, offset - 1, end))
-    expected = rows * (frame.width - 1)
-    if content.find(b'"', offset) >= 0:
-        inside = pl.selectors.string().as_expr().str.count_matches(separator, literal=True).sum()
-        expected += sum(frame.select(inside).row(0))
-    return _count(content, separator, offset, end) == expected
-
-
-def _blocks_are_regular(
-    content: bytes, start: int, end: int, separator: str, width: int
-) -> Iterator[bool]:
-    """For each block of lines, whether all are empty or have `width` cells. It needs no parse."""
-    while start < end:
-        stop = content.find(b"\n", min(start + _BLOCK, end - 1), end) + 1 or end
-        codes = np.frombuffer(content, np.uint8, stop - start, start)
-        is_separator, is_newline = codes == ord(separator), codes == _NEWLINE
-        if content.find(b'"', start, stop) >= 0:
-            is_quoted = np.logical_xor.accumulate(codes == _QUOTE)
-            yield not (is_quoted & is_newline).any()
-            is_separator &= ~is_quoted
-        firsts = np.append(0, np.flatnonzero(is_newline[:-1]) + 1)
-        counts = np.add.reduceat(is_separator.view(np.uint8), firsts, dtype=np.uint32)
-        is_empty = np.isin(codes[firsts], (_NEWLINE, ord("\r"))) & (counts == 0)
-        yield bool(((counts == width - 1) | is_empty).all())
-        start = stop
-
-
-def _count(content: bytes, character: str, start: int, end: int) -> int:
-    # This is several times as fast as bytes.count.
-    codes = np.frombuffer(content, np.uint8)[start:end]
-    starts = range(0, len(codes), _BLOCK)
-    return sum(int(np.count_nonzero(codes[i : i + _BLOCK] == ord(character))) for i in starts)
-
-
-def _float_columns(
-    table: RawTable, sample: list[list[str]], kept: list[int]
-) -> tuple[list[int], str | None]:
-    """Find the columns that hold plain decimals in the sample, and their mark for a blank.
-
-    Parsing these while reading saves most of the time and memory. Columns of whole numbers
-    stay text, since a later row may show that they are codes.
+    Pieces that are already regular pass untouched. Others are parsed row by row and written anew,
+    so that a stray quotation mark or a footnote costs only the time of its own piece.
     """
-    layout, options = table.layout, table.layout.options
-    if options.decimal == "," or options.blank:
-        return [], None
-    blank = next((mark for mark in ("NA", ".") if any(mark in row for row in sample)), None)
-    columns = {}
-    for position in kept:
-        header = table.headers[position]
-        filled = [row[position] for row in sample if row[position] not in ("", blank)]
-        cells = pl.Series("cells", filled, pl.String)
-        if (
-            not layout.keeps_text(layout.rename(tidy(header)))
-            and any("." in cell for cell in filled)
-            and not cells.cast(pl.Float64, strict=False).has_nulls()
-        ):
-            columns[position] = cells
-    points, _ = count_decimal_marks(list(columns.values()))
-    return (list(columns), blank) if points or options.decimal else ([], None)
+
+    def __init__(self, table: RawTable, pieces: Iterator[bytes]) -> None:
+        self._table, self._width = table, len(table.headers)
+        self._pieces = self._checked(pieces)
+        self._rows = table.body_start
+        self.wrong_widths: dict[int, int] = {}  # by row. Such a row was padded or cut.
+        self.look_like_rows: set[int] = set()  # one quoted cell, with a whole row's separators
+        self.warnings: list[str] = []
+
+    def blocks(self) -> Iterator[TextBlock]:
+        above, parts, size = self._rows, [], 0
+        full: TextBlock | None = None  # held back, so that the last block has all the notes
+        for text in self._regular_pieces():
+            parts.append(text)
+            size += len(text)
+            if full and size > BLOCK_BYTES // 8:
+                yield full
+                full = None
+            if size > BLOCK_BYTES:
+                full = TextBlock(b"".join(parts), above, self._rows - above, is_last=False)
+                above, parts, size = self._rows, [], 0
+        if full:
+            above, parts = full.rows_above, [full.text, *parts]
+        yield TextBlock(b"".join(parts), above, self._rows - above, is_last=True)
+
+    def _regular_pieces(self) -> Iterator[bytes]:
+        yield self._rewritten(next(self._pieces, b""), skip=self._table.body_start)
+        for piece in self._pieces:
+            if rows := count_regular_rows(piece, self._table.separator, self._width):
+                self._rows += rows
+                yield piece
+            else:
+                yield self._rewritten(piece, skip=0)
+
+    def _rewritten(self, piece: bytes, skip: int) -> bytes:
+        table, width, text = self._table, self._width, io.StringIO()
+        writer = csv.writer(text, delimiter=table.separator)
+        try:
+            for cells in records(piece, table.separator, width, skip, later=self._pieces):
+                self._rows += 1
+                if cells and len(cells) != width:
+                    self.wrong_widths[self._rows] = len(cells)
+                is_joined = len(cells) == 1 and cells[0].count(table.separator) == width - 1
+                if is_joined and not is_titled_note(cells[0]):
+                    self.look_like_rows.add(self._rows)
+                if len(cells) > width:
+                    cells[width - 1 :] = [" ".join(cells[width - 1 :]).strip()]
+                writer.writerow(cells + [""] * (width - len(cells)))
+        except OpenQuote as error:
+            raise InputError(
+                f"{table.name}, row {self._rows + 1}: a quotation mark is not closed where its "
+                "cell ends. Correct that row, or download the file again if it was cut short."
+            ) from error
+        return text.getvalue().encode()
+
+    def _checked(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        name, line, piece = self._table.name, 1, b"\n"
+        for piece in pieces:
+            if (position := piece.find(b"\0")) >= 0:
+                line += piece.count(b"\n", 0, position)
+                raise InputError(
+                    f"{name}, line {line} holds a zero byte, so the file is damaged or is not "
+                    "text. Download or export it again."
+                )
+            # Excel saves a number of twelve digits or more as it shows it, to six figures.
+            if not self.warnings and b"+" in piece and (found := _ROUNDED_NUMBER.search(piece)):
+                place = line + piece.count(b"\n", 0, found.start())
+                self.warnings.append(
+                    f"{name}, line {place} has a number such as 1.23457E+11, which a spreadsheet "
+                    "has probably rounded. Prefer the original download."
+                )
+            line += int(np.count_nonzero(np.frombuffer(piece, np.uint8) == _NEWLINE))
+            yield piece
+        if not piece.endswith((b"\n", b"\r")):
+            warning = (
+                f"{name} ends without a line break. If it was cut short, so is its last value."
+            )
+            self.warnings.insert(0, warning)
+
+
+def count_regular_rows(piece: bytes, separator: str, width: int) -> int:
+    """The number of lines, if each is a row of `width` cells as in RFC 4180, and else zero."""
+    if not piece.endswith(b"\n"):
+        return 0
+    codes = np.frombuffer(piece, np.uint8)
+    ends = np.flatnonzero(codes == _NEWLINE)
+    if b"\r" in piece and (codes[np.flatnonzero(codes == _RETURN) + 1] != _NEWLINE).any():
+        return 0
+    before = _CountsBefore(codes == ord(separator))
+    separators = before(ends)
+    if b'"' in piece:
+        quotes = np.flatnonzero(codes == _QUOTE)
+        opening, closing = quotes[::2], quotes[1::2]
+        quotes_before_ends = np.searchsorted(quotes, ends)
+        is_boundary = np.zeros(256, bool)
+        is_boundary[[ord(separator), _QUOTE, _NEWLINE, _RETURN]] = True
+        if (quotes_before_ends % 2).any():
+            return 0
+        # The byte before the first is the last, which is a line break too.
+        if not (is_boundary[codes[opening - 1]].all() and is_boundary[codes[closing + 1]].all()):
+            return 0
+        quoted = np.append(0, np.cumsum(before(closing) - before(opening)))
+        separators -= quoted[quotes_before_ends // 2]
+    is_regular = separators == (width - 1) * np.arange(1, len(ends) + 1)
+    return len(ends) if is_regular.all() else 0
+
+
+class _CountsBefore:
+    """How many of `marks` are true before each position. Counting bits beats a cumulative sum."""
+
+    def __init__(self, marks: np.ndarray) -> None:
+        packed = np.packbits(marks, bitorder="little")
+        self._words = np.append(packed, np.zeros(-len(packed) % 8, np.uint8)).view("<u8")
+        self._through_word = np.cumsum(np.bitwise_count(self._words), dtype=np.int64)
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        word, bit = positions >> 6, (positions & 63).astype(np.uint64)
+        counts: np.ndarray = self._through_word[word] - np.bitwise_count(self._words[word] >> bit)
+        return counts

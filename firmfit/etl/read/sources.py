@@ -1,20 +1,22 @@
 """Turns paths into file contents, through folders, gzip and zip, within the limits on size."""
 
 import gzip
-import io
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path, PurePosixPath
 
 from firmfit.errors import InputError
+from firmfit.etl.read.content import Content, Scratch
 
 # A download of every Compustat item for every year is about 2 GB.
 MAX_BYTES = 16 * 2**30
 MAX_FILES = 10_000
 MAX_NESTING = 3
+_UNPACKED_AT_ONCE, _ENOUGH_TO_PROJECT = 2**22, 2**28  # bytes
 
 _TABLE_SUFFIXES = {
     ".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".zip", ".xlsx", ".xlsm", ".xlsb", ".xls",
@@ -35,7 +37,8 @@ _UTF8_NAME_FLAG = 0x800
 class Unpacker:
     """Lists and unpacks the files of one load, and counts their bytes against the limit."""
 
-    def __init__(self) -> None:
+    def __init__(self, scratch: Scratch) -> None:
+        self.scratch = scratch
         self.bytes_left = MAX_BYTES
         self.skipped_files: list[str] = []
 
@@ -65,23 +68,24 @@ class Unpacker:
         self.check_size(", ".join(map(str, paths)), sum(file.stat().st_size for file in files))
         return files if in_given_order else sorted(files)
 
-    def unpack(self, name: str, content: bytes, depth: int = 0) -> Iterator[tuple[str, bytes]]:
-        """Yield the file itself, or its members if it is an archive. Nothing is written to disk."""
+    def unpack(self, name: str, content: Content, depth: int = 0) -> Iterator[tuple[str, Content]]:
+        """Yield the file itself, or its members if it is an archive."""
+        start = content.read(8)
         for signature, kind in _UNSUPPORTED_ARCHIVES.items():
-            if content.startswith(signature):
+            if start.startswith(signature):
                 raise InputError(f"{name} is a {kind} archive. Unpack it, and load what it holds.")
-        if not content.startswith((_GZIP, _ZIP, _EMPTY_ZIP)):
-            self.check_size(name, len(content))
-            self.bytes_left -= len(content)
+        if not start.startswith((_GZIP, _ZIP, _EMPTY_ZIP)):
+            self.check_size(name, content.size)
+            self.bytes_left -= content.size
             yield name, content
             return
         if depth == MAX_NESTING:
             raise InputError(f"{name} is packed more than {MAX_NESTING} deep. Unpack it first.")
         try:
-            if content.startswith(_GZIP):
-                yield from self.unpack(name, self._gunzip(name, content), depth + 1)
+            if start.startswith(_GZIP):
+                yield from self._unpack_member(name, self._gunzip(name, content), depth)
                 return
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            with content.open() as file, zipfile.ZipFile(file) as archive:
                 members = [member for member in archive.infolist() if not member.is_dir()]
                 _check_file_count(name, len(members))
                 # zipfile never returns more than a member declares, so the sum can be trusted.
@@ -93,22 +97,38 @@ class Unpacker:
                     return
                 for member in sorted(members, key=_member_name):
                     if self._may_be_table(_member_name(member)):
-                        label = f"{name}/{_member_name(member)}"
-                        yield from self.unpack(label, archive.read(member), depth + 1)
+                        with archive.open(member) as stream:
+                            chunks = iter(partial(stream.read, _UNPACKED_AT_ONCE), b"")
+                            label = f"{name}/{_member_name(member)}"
+                            yield from self._unpack_member(label, chunks, depth)
         except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise InputError(
                 f"{name} cannot be unpacked ({error}). If it was cut short, download it again; "
                 "otherwise unpack it yourself."
             ) from error
 
-    def _gunzip(self, name: str, content: bytes) -> bytes:
+    def _unpack_member(
+        self, name: str, chunks: Iterator[bytes], depth: int
+    ) -> Iterator[tuple[str, Content]]:
+        member = self.scratch.keep(chunks)
+        yield from self.unpack(name, member, depth + 1)
+        if isinstance(member.source, Path):
+            member.source.unlink()
+
+    def _gunzip(self, name: str, content: Content) -> Iterator[bytes]:
         # gzip records its size only modulo 4 GiB, so the limit is checked while unpacking.
-        unpacked = io.BytesIO()
-        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
-            while block := stream.read(2**24):
-                self.check_size(name, unpacked.tell() + len(block))
-                unpacked.write(block)
-        return unpacked.getvalue()
+        with content.open() as file, gzip.GzipFile(fileobj=file) as stream:
+            while chunk := stream.read(_UNPACKED_AT_ONCE):
+                self.check_size(name, stream.tell())
+                # Unpacking all the way to the limit would take a minute.
+                projected = stream.tell() * content.size / file.tell()
+                if stream.tell() > _ENOUGH_TO_PROJECT and projected > self.bytes_left:
+                    raise InputError(
+                        f"{name} would unpack to about {projected / 2**30:,.0f} GiB, to judge by "
+                        f"its start, and so go past the limit of {MAX_BYTES / 2**30:g} GiB. "
+                        "Download fewer items or years, or unpack it first if it is smaller."
+                    )
+                yield chunk
 
     def _may_be_table(self, name: str) -> bool:
         """Judge a file by its name. Those refused are recorded, unless they are hidden files."""
@@ -126,11 +146,11 @@ def _check_file_count(name: str, count: int) -> None:
         raise InputError(f"{name} holds more than {MAX_FILES:,} files. Name the files to load.")
 
 
-def is_workbook(content: bytes) -> bool:
-    if content.startswith(b"PK"):
-        with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(content)) as archive:
+def is_workbook(content: Content) -> bool:
+    if content.read(2) == b"PK":
+        with suppress(zipfile.BadZipFile), content.open() as file, zipfile.ZipFile(file) as archive:
             return any(re.match(r"xl/workbook\.|content\.xml$", m) for m in archive.namelist())
-    return content.startswith(_XLS)
+    return content.read(len(_XLS)) == _XLS
 
 
 def _member_name(member: zipfile.ZipInfo) -> str:

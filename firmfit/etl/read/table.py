@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
 from firmfit.errors import InputError, unknown
+from firmfit.etl.read.stored import StoredColumns
 
 # Each row keeps its number, as a spreadsheet would show it, for messages.
 ROW = "__row__"
@@ -60,13 +61,16 @@ class Layout:
     options: ReadOptions
     any_header: bool = False  # whether a table without a key name, or any header, is wanted too
     essential: Collection[str] = ()  # what the loader reads beside the keys, whatever is asked for
+    can_store: bool = False  # whether the loader takes tables whose other columns are on disk
+
+    def is_essential(self, name: str) -> bool:
+        return self.is_key(name) or name.lower() in self.essential or name.lower() == "synthetic"
 
     def keeps(self, header: str) -> bool:
         if self.options.only is None:
             return True
         name = self.rename(tidy(header))
-        is_asked = name.lower() in self.options.only or name.lower() == "synthetic"
-        return is_asked or self.is_key(name) or name in self.essential
+        return name.lower() in self.options.only or self.is_essential(name)
 
     def rename(self, header: str) -> str:
         """The loader's name for a header, after any renaming by the user."""
@@ -95,6 +99,8 @@ class RawTable:
     unread: list[str] = field(default_factory=list)  # the headers of columns that were skipped
     titles: list[str] = field(default_factory=list)
     frame: pl.DataFrame = field(default_factory=pl.DataFrame)
+    stored: StoredColumns | None = None  # of a large table, the columns that are not in `frame`
+    names: list[str] = field(default_factory=list)  # of the columns in both, in the file's order
     separator: str = ""
     decimal: str | None = None
     dropped: Counter[str] = field(default_factory=Counter)
@@ -103,7 +109,51 @@ class RawTable:
 
     @property
     def columns(self) -> list[str]:
+        if self.stored:
+            present = {*self.frame.columns, *self.stored.types}
+            return [name for name in self.names if name in present]
         return [name for name in self.frame.columns if name != ROW]
+
+    def __post_init__(self) -> None:
+        if len(self.headers) > MAX_COLUMNS:
+            raise InputError(
+                f"{self.name} has {len(self.headers):,} columns, and the limit is {MAX_COLUMNS:,}. "
+                "Give a table with one row for each firm and year."
+            )
+
+    def kept_positions(self) -> list[int]:
+        return [i for i, header in enumerate(self.headers) if self.layout.keeps(header)]
+
+    def narrowed(self) -> "RawTable":
+        """A copy for reading only the columns that are kept."""
+        return replace(
+            self,
+            headers=[header for header in self.headers if self.layout.keeps(header)],
+            unread=[header for header in self.headers if not self.layout.keeps(header)],
+            dropped=self.dropped.copy(),
+            names=[],
+            notes=self.notes.copy(),
+            warnings=self.warnings.copy(),
+        )
+
+    def positions_that_can_wait(self) -> list[int]:
+        """Those of the columns that neither `name_columns` nor the loader's screens look into."""
+        names = [self.layout.rename(tidy(header)) for header in self.headers]
+        counts = Counter(name.lower() for name in names)
+        return [
+            position
+            for position, name in enumerate(names)
+            if position
+            and name
+            and counts[name.lower()] == 1
+            and not self.layout.is_essential(name)
+        ]
+
+    def stored_columns(self, names: Sequence[str]) -> Iterator["RawTable"]:
+        """Those of `names` that are on disk, a few at a time, as tables that share its messages."""
+        rows = self.frame[ROW]
+        for frame in self.stored.whole_columns(names, rows) if self.stored else ():
+            yield replace(self, frame=frame.with_columns(rows), stored=None)
 
     def require(self, *columns: str) -> None:
         for column in columns:
@@ -122,26 +172,27 @@ class RawTable:
             f"{self.name}, row {row}, column {column!r}: {shown} {problem}{more}. {remedy}"
         )
 
-    def set_body(self, body: pl.DataFrame) -> None:
-        """Take the rows under the header, less blank rows, repeats of the header and notes."""
-        # With columns in unequal chunks, every later step would copy the frame to align them.
-        columns = [cells.alias(str(position)) for position, cells in enumerate(body.rechunk())]
-        self.frame = pl.DataFrame(columns).with_row_index(ROW, offset=self.body_start + 1)
+    def set_body(self, body: pl.DataFrame, is_last: bool = True) -> None:
+        """Take the rows under the header, less blank rows, repeats of the header and notes.
+
+        If `body` is one block of a file's rows, only the last can have notes.
+        """
+        self.frame = body.clone()
+        self.frame.columns = list(map(str, range(body.width)))
+        self.frame = self.frame.with_row_index(ROW, offset=self.body_start + 1)
         self._drop_rows_where_all(lambda _, cells: _is_empty(cells), "blank row")
         self._drop_rows_where_all(self._equals_header, "repeated header")
         notes: list[str] = []
-        for row in reversed(self.frame.drop(ROW).tail(HEADER_ROWS).rows()):
+        for row in reversed(self.frame.drop(ROW).tail(HEADER_ROWS if is_last else 0).rows()):
             filled = [str(cell).strip() for cell in row if cell is not None and str(cell).strip()]
-            if not filled or not is_note(filled):
+            if not filled or not _is_note(filled):
                 break
             notes.insert(0, " ".join(filled))
         if notes:
             self.frame = self.frame.head(-len(notes))
-            self.count_notes(notes)
-
-    def count_notes(self, notes: list[str]) -> None:
-        self.dropped["note under the table"] += len(notes)
-        self.notes.append(f"{self.name}: read as a note, not data: {' / '.join(notes)[:200]!r}.")
+            self.dropped["note under the table"] += len(notes)
+            shown = " / ".join(notes)[:200]
+            self.notes.append(f"{self.name}: read as a note, not data: {shown!r}.")
 
     def _equals_header(self, position: int, cells: pl.Series) -> pl.Series:
         text = cells.cast(pl.String).fill_null("").str.strip_chars(" \ufeff")
@@ -151,27 +202,28 @@ class RawTable:
         self, test: Callable[[int, pl.Series], pl.Series], reason: str
     ) -> None:
         # Few rows pass in the first column, so only those are tested in the others.
-        first, *rest = self.frame.drop(ROW)
-        indices = test(0, first).arg_true()
-        for position, cells in enumerate(rest, start=1):
+        indices = test(0, self.frame["0"]).arg_true()
+        for position in range(1, self.frame.width - 1):
             if indices.is_empty():
                 break
-            indices = indices.filter(test(position, cells.gather(indices)))
+            indices = indices.filter(test(position, self.frame[str(position)].gather(indices)))
         if not indices.is_empty():
             self.dropped[reason] += len(indices)
             self.frame = self.frame.filter(~pl.row_index().is_in(indices.implode()))
 
     def name_columns(self) -> None:
         """Give the columns the loader's names, and leave out row numbers and duplicate columns."""
-        if len(self.headers) > MAX_COLUMNS:
-            raise InputError(
-                f"{self.name} has {len(self.headers):,} columns, and the limit is {MAX_COLUMNS:,}. "
-                "Give a table with one row for each firm and year."
-            )
         kept: dict[str, pl.Series] = {}
-        for position, cells in enumerate(self.frame.drop(ROW)):
-            header = tidy(self.headers[position])
+        on_disk: dict[str, str] = {}
+        for position, header in enumerate(map(tidy, self.headers)):
             name = self.layout.rename(header)
+            if _RESERVED_NAME.fullmatch(name) and self.layout.keeps(header):
+                raise InputError(f"{self.name}: a column cannot be called {name!r}. Rename it.")
+            if self.stored and str(position) in self.stored.types:
+                on_disk[str(position)] = name
+                self.names.append(name)
+                continue
+            cells = self.frame[str(position)]
             if not self.layout.keeps(header) or (not header and _is_empty(cells).all()):
                 continue
             index = position == 0 and _INDEX_HEADER.fullmatch(header)
@@ -186,16 +238,17 @@ class RawTable:
                     "Name the column, or look for a stray separator in that row."
                 )
             name = name or f"column_{position + 1}"
-            if _RESERVED_NAME.fullmatch(name):
-                raise InputError(f"{self.name}: a column cannot be called {name!r}. Rename it.")
             if name.lower() not in kept:
                 kept[name.lower()] = cells.alias(name)
+                self.names.append(name)
             elif not kept[name.lower()].equals(cells):
                 raise InputError(
                     f"{self.name} has two columns for {name!r} that differ (the second is column "
                     f"{position + 1}, {header!r}). Remove or rename one."
                 )
-        self.frame = pl.DataFrame([*kept.values(), self.frame[ROW]])
+        self.frame = pl.DataFrame([*kept.values(), self.frame[ROW]]).rechunk()
+        if self.stored:
+            self.stored.rename(on_disk)
 
 
 @dataclass(frozen=True)
@@ -252,8 +305,12 @@ def _holds_row_numbers(cells: pl.Series) -> bool:
     return cells.cast(pl.String).str.contains(r"^\s*\d*(\.0)?\s*$").all()
 
 
-def is_note(cells: list[str]) -> bool:
-    if _NOTE.match(cells[0]) and not re.match(r"#(\d|N/A)", cells[0]):
+def is_titled_note(cell: str) -> bool:
+    return bool(_NOTE.match(cell)) and not re.match(r"#(\d|N/A)", cell)
+
+
+def _is_note(cells: list[str]) -> bool:
+    if is_titled_note(cells[0]):
         return True
     # A note has several words: one bare word or number may be the remains of a row cut short.
     return len(cells) == 1 and " " in cells[0] and re.search(r"[^\W\d]", cells[0]) is not None
