@@ -160,7 +160,8 @@ def _write_stream(
     def hand_over(item: pl.DataFrame | None) -> None:
         while not write.done():
             with suppress(Full):
-                return waiting.put(item, timeout=0.1)
+                waiting.put(item, timeout=0.1)
+                break
 
     stream = register_io_source(source, schema=frame.schema)
     rows = max(1000, _CELLS_IN_ROW_GROUP // frame.width)

@@ -6,15 +6,19 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from firmfit.etl.load import combine
+from firmfit.etl.load.result import LoadLog
 from firmfit.etl.read import stored
 from firmfit.etl.read.table import ROW, RawTable
 
 ParseColumn = Callable[[RawTable, str], pl.Series]
 
 
-def parse_columns(table: RawTable, names: Sequence[str], parse: ParseColumn) -> list[pl.Series]:
+def parse_columns(
+    table: RawTable, names: Sequence[str], parse: ParseColumn, log: LoadLog
+) -> list[pl.Series]:
     """Parse `names`. Those in memory are returned, and those on disk are replaced there."""
     parsed = [parse(table, name) for name in names if name in table.frame]
+    log.compare_types({cells.name: cells.dtype for cells in parsed if cells.count()})
     if table.stored is None:
         return parsed
     # Finite floats that the loader would leave as floats need not be read again.
@@ -25,6 +29,7 @@ def parse_columns(table: RawTable, names: Sequence[str], parse: ParseColumn) -> 
     for part in table.stored_columns(rest):
         columns = [parse(part, name).alias(name) for name in part.columns]
         table.stored.replace(pl.DataFrame(columns), part.frame[ROW])
+    log.compare_types({name: table.stored.types[name] for name in sorted(table.stored.filled)})
     return parsed
 
 

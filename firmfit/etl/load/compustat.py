@@ -142,7 +142,7 @@ def _standard_rows(table: RawTable, log: LoadLog) -> pl.DataFrame:
     if table.frame.height and items.item_name(str(table.frame["gvkey"][0])) == "gvkey":
         table.frame = table.frame.slice(1)
         table.dropped["row of labels"] += 1
-    frame = combine.with_origin(table, parse_columns(table, table.columns, _parse_column))
+    frame = combine.with_origin(table, parse_columns(table, table.columns, _parse_column, log))
     if "fyear" in frame:
         bad = ~frame["fyear"].is_between(1900, 2199)
         table.refuse("fyear", bad, "is not a four-digit year", "Write the year in full.")

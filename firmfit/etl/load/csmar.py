@@ -129,7 +129,7 @@ def _annual_rows(table: RawTable, log: LoadLog) -> pl.DataFrame:
     """Parse one file, and keep its consolidated year-end rows, or all rows of a company table."""
     _drop_label_rows(table)
     columns = [name for name in table.columns if name not in ("accper", "year", "typrep")]
-    frame = combine.with_origin(table, parse_columns(table, columns, _parse_column))
+    frame = combine.with_origin(table, parse_columns(table, columns, _parse_column, log))
     unwanted = {"blank stkcd": pl.col("stkcd").is_null()}
     time_column = "accper" if "accper" in table.columns else "year"
     if time_column in table.columns:

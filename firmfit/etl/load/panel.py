@@ -57,11 +57,12 @@ def _parse_rows(table: RawTable, firm: str, year: str, log: LoadLog) -> pl.DataF
     table.require(firm, year)
     columns = [_parse_firms(table, firm).alias("firm"), _parse_years(table, year).alias("year")]
     others = [name for name in table.columns if name not in (firm, year)]
-    for cells in parse_columns(table, others, parse_unknown):
+    for cells in parse_columns(table, others, parse_unknown, log):
         if (name := cells.name).lower() in _KEYS:
             cells = cells.alias(f"{name}_original")
             if cells.name in table.columns:
                 raise InputError(f"{table.name}: rename column {name!r}, which a key replaces.")
+            table.names[table.names.index(name)] = cells.name
             log.notes.append(f"Column {name!r} is not the key, and was renamed {cells.name!r}.")
         columns.append(cells)
     blanks = {f"blank {key}": pl.col(key).is_null() for key in _KEYS}

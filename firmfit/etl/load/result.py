@@ -122,6 +122,17 @@ class LoadLog:
         # The working column that marks the rows which a file lacks, by that file's items.
         self.uncovered: dict[tuple[str, ...], str] = {}
         self._counts: dict[str, list[int]] = {}
+        self._types: dict[str, pl.DataType] = {}
+
+    def compare_types(self, types: Mapping[str, pl.DataType]) -> None:
+        """Warn of a file's columns that have another type in an earlier file."""
+        for name, kind in types.items():
+            if {self._types.setdefault(name, kind), kind} == {pl.Float64(), pl.String()}:
+                self.warnings.append(
+                    f"Column {name!r} holds numbers in one file and text in another. It is kept as "
+                    "text, in which a number such as 1.10 has become 1.1. To keep every spelling, "
+                    "name it with --text."
+                )
 
     def note_counts(self, template: str, *counts: int) -> None:
         """Add to the counts in a note. A large table's are taken a few firms at a time."""

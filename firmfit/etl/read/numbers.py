@@ -7,6 +7,7 @@ import polars as pl
 
 from firmfit.errors import InputError
 from firmfit.etl.read.table import RawTable
+from firmfit.schemas.contracts import is_finite
 
 # Empty, and the missing values of SAS, Stata, R, pandas, SQL and Excel.
 BLANK = r"(?i)^(|\.[a-z_]?|na|n/a|n\.a\.|#n/a|<na>|nan|nat|null|none|\\N)$"
@@ -106,7 +107,7 @@ def _cast_if_plain(table: RawTable, cells: pl.Series) -> pl.Series | None:
 
 
 def _require_finite(table: RawTable, column: str, values: pl.Series) -> pl.Series:
-    if values.is_finite().all():
+    if is_finite(values):
         return values
     table.refuse(column, values.is_infinite(), "is not finite", "Correct or empty the cell.")
     return values.fill_nan(None)

@@ -42,11 +42,11 @@ def typed_suffix(content: Content) -> str | None:
 def read_typed(
     name: str, content: Content, suffix: str, layout: Layout, unpacker: Unpacker
 ) -> RawTable | OtherTable:
+    variables: list[dict[str, Any]] = []
     try:
         if suffix == ".parquet":
-            source = content.source
-            scan = pl.scan_parquet(source, glob=False, hive_partitioning=False)
-            rows, variables = scan.select(pl.len()).collect().item(), []
+            scan = pl.scan_parquet(content.source, glob=False, hive_partitioning=False)
+            rows = scan.select(pl.len()).collect().item()
             # Parquet is compressed: a small file can stand for very many cells.
             unpacker.check_size(name, 8 * rows * scan.collect_schema().len())
         else:
