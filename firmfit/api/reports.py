@@ -65,7 +65,7 @@ def experiments(
     sizes = {"training_points": training_points, "draws": draws}
     sizes_given = {name: size for name, size in sizes.items() if size is not None}
     with start_runtime(device, workers, scheduler, out, progress) as runtime:
-        result = run_experiments(opened, selected, runtime, sizes_given, strict=bool(names))
+        result = run_experiments(opened, selected, runtime, sizes_given, bool(names), known)
         result = replace(result, synthetic=bool(fit and fit.synthetic))
         if runtime.folder:
             write_experiments(opened, result, runtime.folder)

@@ -8,6 +8,7 @@ from firmfit.charts import Chart, panels
 from firmfit.errors import InputError, ModelError, unknown
 from firmfit.files import json_numbers
 from firmfit.models.engine.solution import Economy
+from firmfit.pipeline.explanations import Explanation
 from firmfit.pipeline.runtime import Runtime
 from firmfit.pipeline.solve import Solved, solve_study
 from firmfit.results import Result
@@ -25,6 +26,7 @@ class ExperimentContext:
 
     sizes: for an experiment whose size the user may choose.
     edges: the edge shares of every economy solved, by a description of its changes.
+    known: all of the paper's experiments, for the audit.
     """
 
     study: Study
@@ -32,6 +34,7 @@ class ExperimentContext:
     sizes: Mapping[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     edges: dict[str, dict[str, float]] = field(default_factory=dict)
+    known: Mapping[str, "Experiment"] = field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, float]:
@@ -86,12 +89,14 @@ class Experiment:
 
     opt_in: it is too slow to run unless it is named.
     audit: gives its printed figures beside ours, on the grid of the context's study.
+    explanation: the one that it repeats, if `audit.with_explanations` made it.
     """
 
     title: str
     run: Callable[[ExperimentContext], Sequence[Exhibit]]
     opt_in: bool = False
     audit: Callable[[ExperimentContext], PrintedAndOurs] | None = None
+    explanation: Explanation | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,12 +157,16 @@ def run_experiments(
     runtime: Runtime,
     sizes: Mapping[str, int] | None = None,
     strict: bool = False,
+    known: Mapping[str, Experiment] | None = None,
 ) -> Experiments:
-    """Unless `strict`, an experiment that the model cannot solve is left out with a warning."""
+    """Unless `strict`, an experiment that the model cannot solve is left out with a warning.
+
+    known: all of the paper's experiments, of which `experiments` are the ones to run.
+    """
     exhibits, warnings = {}, []
     for name, experiment in experiments.items():
         runtime.progress.stage(experiment.title)
-        context = ExperimentContext(study, runtime, sizes or {})
+        context = ExperimentContext(study, runtime, sizes or {}, known=known or experiments)
         try:
             exhibits[name] = list(experiment.run(context))
         except ModelError as error:

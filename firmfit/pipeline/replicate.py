@@ -98,6 +98,7 @@ class Replication(Result):
         return {
             **(self.estimate.to_dict() if self.estimate else no_estimate),
             "audit": [asdict(check) for check in self.audit],
+            "audit_counts": audit.counts(self.audit),
             "reused": self.reused,
             "report": str(self.report) if self.report else None,
             "warnings": self.warnings,
@@ -244,7 +245,8 @@ def _experiments(
     study = fit.applied_to(study) if fit else study
 
     def compute(name: str) -> Stored:
-        return run_experiments(study, {name: experiments[name]}, runtime).to_dict()
+        chosen = {name: experiments[name]}
+        return run_experiments(study, chosen, runtime, known=experiments).to_dict()
 
     exhibits: dict[str, list[Exhibit]] = {}
     warnings = []
@@ -268,7 +270,7 @@ def _audit(
     inputs = [_identity(study, runtime), asdict(study.printed)]
     compute = partial(audit.audit, study, experiments, runtime)
     stored = stages.run("audit", inputs, partial(_as_stored, compute))
-    return [audit.Check(**item) for item in stored["items"]], stored["warnings"]
+    return [audit.Check.from_dict(item) for item in stored["items"]], stored["warnings"]
 
 
 def _as_stored(compute: Callable[[], tuple[Sequence[Any], list[str]]]) -> Stored:
