@@ -33,6 +33,13 @@ class Failure:
     message: str
 
 
+@dataclass(frozen=True)
+class Returned:
+    """A result that is not a vector of moments. A runner hands it back as it is."""
+
+    value: Any
+
+
 Outcome = tuple[float, ...] | Failure
 NamedPoints = Sequence[Mapping[str, float]]
 
@@ -42,7 +49,10 @@ def _evaluate(function: Function, values: Mapping[str, float]) -> Outcome:
     # only to fault them in again, which otherwise takes a tenth of each evaluation.
     np.empty(30 << 20, dtype=np.uint8)
     try:
-        moments = np.asarray(function(values), dtype=float).ravel()
+        result: Any = function(values)
+        if isinstance(result, Returned):
+            return result  # type: ignore[return-value]
+        moments = np.asarray(result, dtype=float).ravel()
     except ModelError as error:
         return Failure(error.reason, str(error))
     if not np.isfinite(moments).all():

@@ -33,6 +33,10 @@ that it brings within the tolerance. The rest stay open, and the report says how
 `Argument` explains the open figures for which its condition holds. An `Input` is counted apart.
 `firmfit experiments PAPER why-NAME` repeats a change or an argument, and shows every figure that it
 covers, with any that it spoils. `firmfit experiments PAPER audit` runs the whole audit alone.
+
+**Time.** An experiment, the audit and the explanations share what `ExperimentContext` has solved.
+Wrap a table that measures economies in its own way in `context.once`, and give independent solves
+to `context.map`, which spreads them over the workers.
 """
 
 import math
@@ -150,11 +154,11 @@ def _audited(context: ExperimentContext) -> list[Check]:
         ]
     # All are tried on every open figure, so that no result depends on their order.
     still_open = [check for check in checks if check.verdict == NOT_REPRODUCED]
-    tried = [
-        _attempts(explanation, context, covered)
-        for explanation in explanations
-        if (covered := [check for check in still_open if explanation.covers(check.key)])
-    ]
+    cases = [(x, [check for check in still_open if x.covers(check.key)]) for x in explanations]
+    context.runtime.progress.stage("Trying the explanations of the open figures")
+    tried = context.map(
+        lambda case: _attempts(case[0], context, case[1]), [case for case in cases if case[1]]
+    )
     return [
         _with_attempts(c, [by_key[c.key] for by_key in tried if c.key in by_key]) for c in checks
     ]
@@ -222,7 +226,6 @@ def _attempts(
             holds, evidence = explanation.condition(context, check)
             attempts[check.key] = attempt(HOLDS if holds else FAILS, evidence=evidence)
     elif isinstance(explanation, Change):
-        context.runtime.progress.stage(f"Auditing with a change: {explanation.name}")
         values, failure = _run_change(explanation, context, checks)
         for check in checks:
             value = _finite(values.get(check.key))

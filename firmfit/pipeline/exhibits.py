@@ -63,17 +63,18 @@ def vary(
     economies: further changes by label; by default none, under the label "Model".
     Where the model has no solution the result is empty, with a warning.
     """
-    results: dict[str, list[Values]] = {}
-    for label, others in (economies or {"Model": {}}).items():
-        results[label] = []
-        for point in points:
-            changes = {**others, parameter: point}
-            try:
-                results[label].append(measure(changes))
-            except ModelError as error:
-                context.warnings.append(f"There is no result for {describe(changes)}. {error}")
-                results[label].append({})
-    return results
+
+    def measured(changes: Values) -> Values:
+        try:
+            return measure(changes)
+        except ModelError as error:
+            context.warnings.append(f"There is no result for {describe(changes)}. {error}")
+            return {}
+
+    economies = economies or {"Model": {}}
+    cases = [{**others, parameter: point} for others in economies.values() for point in points]
+    results = iter(context.map(measured, cases))
+    return {label: [next(results) for _ in points] for label in economies}
 
 
 def curves(name: str, results: Mapping[str, Sequence[Values]]) -> dict[str, list[float | None]]:

@@ -1,15 +1,20 @@
 """The stage that runs a paper's experiments, and the context in which each one solves the model."""
 
-from collections.abc import Callable, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, cast
+from functools import partial
+from typing import Any, TypeVar, cast
 
 from firmfit.charts import Chart, panels
 from firmfit.errors import InputError, ModelError, unknown
+from firmfit.estimation.workers import Failure, Returned, SerialRunner
 from firmfit.files import json_numbers
+from firmfit.models.engine.device import using
 from firmfit.models.engine.solution import Economy
 from firmfit.pipeline.explanations import Explanation
 from firmfit.pipeline.runtime import Runtime
+from firmfit.pipeline.solutions import economy_key, moments_key
 from firmfit.pipeline.solve import Solved, solve_study
 from firmfit.results import Result
 from firmfit.studies.edges import edge_shares, summarise_edges
@@ -17,12 +22,16 @@ from firmfit.studies.moment_function import MomentFunction
 from firmfit.studies.study import Study
 from firmfit.tables import Exhibit, Figure, Table, Values, exhibit_from
 
+T = TypeVar("T")
 PrintedAndOurs = Mapping[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class ExperimentContext:
     """Solves the model at the study's parameters, with the `changes` that an experiment asks for.
+
+    What one experiment has solved, no other in the run solves again. Give independent solves to
+    `map`, so that they spread over the workers.
 
     sizes: for an experiment whose size the user may choose.
     edges: the edge shares of every economy solved, by a description of its changes.
@@ -45,38 +54,118 @@ class ExperimentContext:
         return replace(self, study=replace(study or self.study, **fields))
 
     def solve(self, changes: Values | None = None) -> Solved:
-        """The moments and the aggregates, in equilibrium."""
-        solved = solve_study(self.study.fixed_at(changes), self.runtime.device, timed=False)
+        """The moments and the aggregates, in equilibrium. For the firms, see `economy`."""
+        study, solutions = self.study.fixed_at(changes), self.runtime.solutions
+        function = MomentFunction.of(study, device=self.runtime.device)
+
+        def compute() -> Solved:
+            solved = solve_study(study, function.device, False, solutions.economy(function))
+            if solved.economy:
+                summary = solved.economy.aggregates, edge_shares(solved.economy)
+                solutions.results["aggregates", economy_key(function)] = summary
+            return replace(solved, economy=None)
+
+        solved = solutions.result(("solve", study.label, moments_key(function)), compute)
         self._record_edges(changes, solved.diagnostics.get("edges", {}))
         return solved
 
     def aggregates(self, changes: Values | None = None) -> Values:
-        """The aggregates alone, in equilibrium. Each economy is solved once in a run."""
-        function = MomentFunction.of(self.study.fixed_at(changes), [], self.runtime.device)
-        key = repr((function.model.fingerprint, function.grid, sorted(function.fixed.items())))
-        if key not in self.runtime.equilibria:
-            economy = cast(Economy, function.equilibrium({}))
-            self.runtime.equilibria[key] = economy.aggregates, edge_shares(economy)
-        aggregates, shares = self.runtime.equilibria[key]
+        """The aggregates alone, in equilibrium."""
+        function, solutions = self._function([], changes), self.runtime.solutions
+
+        def compute() -> tuple[Values, Values]:
+            if function.model.clears_markets:
+                with using(function.device):
+                    economy = function.model.equilibrium(function.all_values({}), function.grid)
+            else:
+                economy = cast(Economy, function.equilibrium({}, solutions.economy(function)))
+            return economy.aggregates, edge_shares(economy)
+
+        aggregates, shares = solutions.result(("aggregates", economy_key(function)), compute)
         self._record_edges(changes, shares)
-        return aggregates
+        return dict(aggregates)
 
     def economy(self, changes: Values | None = None) -> Economy:
         """The firms in partial equilibrium, for an experiment that measures them in its own way."""
-        function = MomentFunction.of(self.study.fixed_at(changes), [], self.runtime.device)
-        economy = cast(Economy, function.economy({}))
+        economy = cast(Economy, self.runtime.solutions.economy(self._function([], changes)))
         self._record_edges(changes, edge_shares(economy))
         return economy
 
     def moments(self, names: Sequence[str], changes: Values | None = None) -> Values:
         """Those of the moments `names` that are defined there, in partial equilibrium."""
-        function = MomentFunction.of(self.study, names, self.runtime.device)
-        return function.measure(self.economy(changes)).values
+        function, solutions = self._function(names, changes), self.runtime.solutions
+
+        def compute() -> tuple[Values, Values]:
+            economy = solutions.economy(function)
+            return function.measure(economy).values, edge_shares(economy)
+
+        moments, shares = solutions.result(("moments", moments_key(function)), compute)
+        self._record_edges(changes, shares)
+        return dict(moments)
+
+    def once(self, name: str, measure: Callable[["ExperimentContext"], T]) -> T:
+        """measure(self), computed once in a run for this model, its parameters, grid and moments.
+
+        name: stands for all else on which it depends.
+        """
+
+        def compute() -> tuple[T, list[str], dict[str, dict[str, float]]]:
+            inner = replace(self, warnings=[], edges={})
+            return measure(inner), inner.warnings, inner.edges
+
+        key = "once", name, self.study.label, moments_key(self._function(None, None))
+        result, warnings, edges = self.runtime.solutions.result(key, compute)
+        self._absorb(warnings, edges)
+        return result
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """[function(item) for item in items], spread over the workers.
+
+        `function` may use this context, as in map(context.aggregates, [{"s": 0}, {"s": 1}]), and
+        should return numbers and not an economy. What the workers solve is not solved again.
+        """
+        items, runtime = list(items), self.runtime
+        if len(items) < 2 or isinstance(runtime.runner, SerialRunner):
+            return [function(item) for item in items]
+        import cloudpickle
+
+        # Pickled together, the function's context shares its warnings and solutions with this one.
+        task: Any = partial(_on_worker, cloudpickle.dumps((self, function, items)))
+        points = [{"task": index} for index in range(len(items))]
+        outcomes: dict[int, Any] = dict(runtime.runner.run(task, points))
+        results = []
+        for index in range(len(items)):
+            if isinstance(outcome := outcomes[index], Failure):
+                raise ModelError(outcome.message, outcome.reason)
+            result, warnings, edges, solved = outcome.value
+            runtime.solutions.results.update(solved)
+            self._absorb(warnings, edges)
+            results.append(result)
+        return results
+
+    def _function(self, names: Sequence[str] | None, changes: Values | None) -> MomentFunction:
+        return MomentFunction.of(self.study.fixed_at(changes), names, self.runtime.device)
+
+    def _absorb(self, warnings: Sequence[str], edges: Mapping[str, Values]) -> None:
+        self.warnings.extend(warnings)
+        for description, shares in edges.items():
+            largest = self.edges.setdefault(description, {})
+            for edge, share in shares.items():
+                largest[edge] = max(share, largest.get(edge, 0.0))
 
     def _record_edges(self, changes: Values | None, shares: Values) -> None:
-        largest = self.edges.setdefault(describe(changes or {}), {})
-        for edge, share in shares.items():
-            largest[edge] = max(share, largest.get(edge, 0.0))
+        self._absorb([], {describe(changes or {}): shares})
+
+
+def _on_worker(pickled: bytes, point: Values) -> Returned:
+    """One item of `ExperimentContext.map`, with all that it adds to the context."""
+    context, function, items = pickle.loads(pickled)
+    results = context.runtime.solutions.results
+    before = set(results)
+    context.warnings.clear()
+    result = function(items[int(point["task"])])
+    solved = {key: value for key, value in results.items() if key not in before}
+    return Returned((result, context.warnings, context.edges, solved))
 
 
 def describe(changes: Values) -> str:

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from firmfit.estimation.workers import Runner, SerialRunner, runner
 from firmfit.files import locked
 from firmfit.models.engine.device import using
+from firmfit.pipeline.solutions import Solutions
 from firmfit.progress import Progress
-from firmfit.tables import Values
 
 
 @dataclass(frozen=True)
@@ -17,14 +19,18 @@ class Runtime:
     """None of these changes a result.
 
     folder: for journals and results. Without one, nothing is written.
-    equilibria: the aggregates and edge shares of those solved so far, which experiments share.
+    solutions: those found so far, which the experiments and the audit share.
     """
 
     device: str = "cpu"
     runner: Runner = field(default_factory=SerialRunner)
     progress: Progress = field(default_factory=Progress)
     folder: Path | None = None
-    equilibria: dict[str, tuple[Values, Values]] = field(default_factory=dict)
+    solutions: Solutions = field(default_factory=Solutions)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """On a worker it has no workers, display or folder of its own."""
+        return partial(Runtime, self.device, solutions=self.solutions), ()
 
 
 @contextmanager

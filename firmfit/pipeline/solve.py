@@ -23,7 +23,7 @@ from firmfit.pipeline.statics import Statics, comparative_statics
 from firmfit.results import Columns, Result, records
 from firmfit.stats.model import model_variables
 from firmfit.studies.edges import edge_warnings
-from firmfit.studies.model import ADD_GRIDS
+from firmfit.studies.model import ADD_GRIDS, Outcome
 from firmfit.studies.moment_function import MomentFunction, simulation_errors
 from firmfit.studies.study import Printed, Study, label
 from firmfit.tables import Cell, Table, Values
@@ -184,8 +184,13 @@ class Solved(Result):
         write_document(Path(path), "solution", VERSION, self.to_dict())
 
 
-def solve_study(study: Study, device: str = "cpu", timed: bool = True) -> Solved:
-    """`timed` first runs the kernels once, so that `seconds.solve` leaves out their compilation."""
+def solve_study(
+    study: Study, device: str = "cpu", timed: bool = True, known: Outcome | None = None
+) -> Solved:
+    """`timed` first runs the kernels once, so that `seconds.solve` leaves out their compilation.
+
+    known: the model in partial equilibrium, if it has been solved already.
+    """
     model = study.require_model()
     if study.grid != "fast" and not model.has_grids:
         raise InputError(f"{model.name} has one grid only. {ADD_GRIDS}")
@@ -200,7 +205,7 @@ def solve_study(study: Study, device: str = "cpu", timed: bool = True) -> Solved
             with suppress(ModelError):
                 model.economy(values, "fast")
         compiled = time.perf_counter()
-        outcome = model.economy(values, study.grid, **study.prices)
+        outcome = model.economy(values, study.grid, **study.prices) if known is None else known
         distributed = time.perf_counter()
         converged = outcome.firms.finished_at if isinstance(outcome, Economy) else distributed
         outcome = model.in_equilibrium(values, study.grid, outcome)

@@ -109,6 +109,21 @@ class Model:
             )
         return outcome
 
+    @property
+    def clears_markets(self) -> bool:
+        """Whether it is a class with equilibrium(), which needs no economy to start from."""
+        function = self.build.func if isinstance(self.build, partial) else self.build
+        return inspect.isclass(function) and hasattr(function, "equilibrium")
+
+    def equilibrium(self, values: Mapping[str, float], grid: str) -> Economy:
+        """For a model that `clears_markets`: that economy, with all of its aggregates."""
+        with self._explain_failures():
+            instance = self._instance(values, grid)
+            cleared: Economy = instance.equilibrium()
+            if hasattr(instance, "aggregates"):
+                cleared.aggregates.update(instance.aggregates(cleared))
+        return cleared
+
     def in_equilibrium(self, values: Mapping[str, float], grid: str, economy: Outcome) -> Outcome:
         """`economy` once markets clear, with all of its aggregates."""
         function = self.build.func if isinstance(self.build, partial) else self.build

@@ -1,10 +1,17 @@
 """The tables and comparative statics that the papers share, on a model with a closed form."""
 
+import os
+from dataclasses import replace
+from functools import partial
+
 import pytest
 
 from firmfit.api.common import open_study
+from firmfit.errors import ModelError
+from firmfit.estimation.workers import runner
 from firmfit.pipeline.exhibits import comparative_statics, table_by_source, table_on_both_grids
 from firmfit.pipeline.experiments import ExperimentContext
+from firmfit.pipeline.runtime import Runtime
 
 MODEL = """
 from firmfit import ModelError
@@ -55,3 +62,31 @@ def test_labels_stand_in_the_first_row_of_their_sources():
     table = table_by_source("Title", ["Firms"], ["q"], rows, "")
     assert table.columns == ("Firms", "Source", "q")
     assert table.rows == [["small", "Ours", 1], ["", "Paper", 2], ["large", "Ours", 3]]
+
+
+def test_a_run_solves_each_economy_once_and_tells_grids_and_parameters_apart(context):
+    calls, model = [], context.study.model
+
+    def build(**values):
+        calls.append((values["a"], values["grid"]))
+        return model.build(**values)
+
+    context = context.with_study(model=replace(model, build=build))
+    for _ in range(2):
+        plot = comparative_statics(context, "Title", "a", [-1, 3], ["product"]).plots[0]
+        finer = context.with_study(grid="fine").moments(["product"], {"a": 3})
+        doubled = context.once("doubled", lambda inner: 2 * inner.economy()["product"])
+        assert (plot.curves, finer, doubled) == ({"Model": [None, 9]}, {"product": 9.25}, 8)
+    assert calls == [(-1, "fast"), (3, "fast"), (3, "fine"), (2, "fast")]
+
+
+def test_workers_hand_back_results_warnings_and_what_they_solved(context):
+    with runner(2) as pool:
+        context = replace(context, runtime=Runtime(runner=pool))
+        [plot] = comparative_statics(context, "Title", "a", [-1, 1, 3], ["product"]).plots
+        assert os.getpid() not in context.map(lambda _: os.getpid(), range(2))
+        with pytest.raises(ModelError, match="a is negative"):
+            context.map(partial(context.moments, ["product"]), [{"a": 1}, {"a": -2}])
+    assert plot.curves == {"Model": [None, 1, 9]}
+    assert context.warnings == ["There is no result for a = -1. a is negative."]
+    assert len(context.runtime.solutions.results) == 3
