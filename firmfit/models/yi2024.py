@@ -19,6 +19,7 @@ class Grid:
 
     below, above: the shares that it spans of that firm's range of log capital.
     band: the lowest and highest h/k that it keeps, over the frictionless h/k.
+    widens: whether an edge that firms reach is moved out.
     """
 
     shock_points: int
@@ -27,17 +28,18 @@ class Grid:
     below: float = 1.0
     above: float = 1.0
     band: tuple[float, float] = (0.0, inf)
+    widens: bool = False
 
 
 GRIDS = {
     "coarse": Grid(7, 1, 1, below=0.41, above=0.76, band=(0.45, 30.0)),
-    "fast": Grid(11, 1, 1, below=0.41, above=0.76, band=(0.45, 30.0)),
+    "fast": Grid(11, 1, 1, below=0.41, above=0.76, band=(0.45, 30.0), widens=True),
     "paper": Grid(11, 1, 1, below=0.59, above=0.86),  # k from 3 to 400,000 at Table 2's values
-    "fine": Grid(21, 2, 1),
+    "fine": Grid(21, 2, 1, below=0.41, above=0.76, band=(0.45, 30.0), widens=True),
 }
 # Even without shocks, fixed costs move log capital about this far from its frictionless level.
 _MARGIN_BELOW, _MARGIN_ABOVE = 3.5, 1.5
-_MAX_EDGE_MASS = 5e-4  # the share of firms that may be at an edge of the fast grid
+_MAX_EDGE_MASS = 5e-4  # the share of firms that may be at an edge of a grid that widens
 _MAX_STATES = 10_000_000
 QUINTILES = range(1, 6)
 CONSTRAINED_BELOW = 0.97  # of the value that the firm would have without the constraint
@@ -58,6 +60,7 @@ DOMAINS = {
     "delta_k": domains.INTERIOR,
     "delta_h": domains.INTERIOR,
     "r": domains.POSITIVE,
+    "k_max": domains.Domain(0, inf, "(]"),
 }
 
 
@@ -97,6 +100,13 @@ class Asset:
         points = np.arange(np.floor(-below / step), np.ceil(above / step) + 1)
         return cls(middle * np.exp(step * points), steps, delta)
 
+    def capped(self, cap: float) -> "Asset":
+        """The same range up to `cap`, on points that are a whole number of steps below it."""
+        if cap == inf:
+            return self
+        below, above = np.log(cap / self.stock[0]), min(np.log(self.stock[-1] / cap), 0.0)
+        return Asset.around(cap, below, above, self.steps, self.delta)
+
     def indices_of(self, stock: np.ndarray) -> np.ndarray:
         """The points of stocks from a narrower grid with the same steps."""
         return np.searchsorted(self.stock, stock * (1 - 1e-9))
@@ -135,16 +145,19 @@ class Model:
     delta_k: float = 0.1275
     delta_h: float = 0.0487
     r: float = 0.055
+    k_max: float = inf  # not in the paper: a top on k, and on h at the frictionless h/k times it
     grid: str = "fast"
 
     def economy(self) -> Economy:
-        """Solve the model. The fast grid is narrow, and is widened wherever firms reach an edge."""
-        grid = GRIDS[self.grid]
+        return self._solve(GRIDS[self.grid])[0]
+
+    def _solve(self, grid: Grid) -> tuple[Economy, Grid]:
+        """The solution and its grid. A narrow grid is widened wherever firms reach an edge."""
         while True:
             economy = self._observe(self.problem(grid).solve(), grid)
-            wider = self._widened(grid, economy) if self.grid == "fast" else grid
+            wider = self._widened(grid, economy) if grid.widens else grid
             if wider == grid:
-                return economy
+                return economy, grid
             grid = wider
 
     def problem(self, grid: Grid) -> TwoAssetProblem:
@@ -156,6 +169,7 @@ class Model:
         collateral = collateral + self.phi_h * self.p_h * (1 - self.delta_h) * h
         relative_h_k = h / k / self.frictionless_h_k
         in_band = (relative_h_k > grid.band[0]) & (relative_h_k < grid.band[1])
+        tops = {"highest k": other.stock[-1], "highest h": estate.stock[-1] / self.frictionless_h_k}
         return TwoAssetProblem(
             shocks=shock,
             resources=revenue,
@@ -165,6 +179,7 @@ class Model:
             feasible=in_band,
             discount=1 / (1 + self.r),
             choices="grid" if self.grid == "paper" else "continuous",
+            limits=[edge for edge, top in tops.items() if np.isclose(top, self.k_max)],
         )
 
     def revenue(self, z: np.ndarray, k: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -177,13 +192,13 @@ class Model:
         if inf in (self.phi_k, self.phi_h):
             return np.zeros(economy.mass.size, dtype=bool)
         grid = GRIDS[self.grid]
-        if self.grid == "fast":  # unconstrained firms may leave its narrow range
+        if self._was_widened(grid, economy):  # the comparison needs all of its states
             grid = Grid(grid.shock_points, grid.steps_k, grid.steps_h)
+        free, grid = replace(self, phi_k=inf)._solve(grid)
         shock, other, estate = self.axes(grid)
-        unconstrained = replace(self, phi_k=inf).problem(grid).solve().value
         z = firms.today(np.arange(len(shock.values))[:, None, None]).astype(int)
         k, h = (np.asarray(economy.variables[name]) for name in "kh")
-        unconstrained = unconstrained[z, other.indices_of(k), estate.indices_of(h)]
+        unconstrained = free.firms.value[z, other.indices_of(k), estate.indices_of(h)]
         return firms.today(firms.value) < CONSTRAINED_BELOW * unconstrained
 
     def aggregates(self, economy: Economy) -> dict[str, float]:
@@ -223,15 +238,28 @@ class Model:
                 "raise delta_k or delta_h.",
                 "the grid is too large",
             )
-        k = np.exp(middle)
-        other = Asset.around(k, below, above, *assets[0])
-        return shock, other, Asset.around(self.frictionless_h_k * k, below, above, *assets[1])
+        k, h_k = np.exp(middle), self.frictionless_h_k
+        if self.k_max < k:
+            raise ModelError(
+                f"k_max = {self.k_max:g} is below {k:,.0f}, the k of a frictionless firm at the "
+                "middle shock. Raise it, or leave it out.",
+                "k_max is too low",
+            )
+        other = Asset.around(k, below, above, *assets[0]).capped(self.k_max)
+        estate = Asset.around(h_k * k, below, above, *assets[1]).capped(h_k * self.k_max)
+        return shock, other, estate
+
+    def _was_widened(self, grid: Grid, economy: Economy) -> bool:
+        _, other, estate = self.axes(grid)
+        relative_h_k = np.asarray(economy.variables["h_k"]) / self.frictionless_h_k
+        in_band = grid.band[0] < relative_h_k.min() and relative_h_k.max() < grid.band[1]
+        return not in_band or economy.firms.grid != (len(other.stock), len(estate.stock))
 
     def _widened(self, grid: Grid, economy: Economy) -> Grid:
         edges, (low, high) = economy.firms.edge_mass(), grid.band
         if max(edges["lowest k"], edges["lowest h"]) > _MAX_EDGE_MASS:
             grid = replace(grid, below=min(grid.below + 0.3, 1.0))
-        if max(edges["highest k"], edges["highest h"]) > _MAX_EDGE_MASS:
+        if max(edges.get("highest k", 0), edges.get("highest h", 0)) > _MAX_EDGE_MASS:
             grid = replace(grid, above=1.0)
         relative_h_k = np.asarray(economy.variables["h_k"]) / self.frictionless_h_k
         step = 1 - max(self.delta_k, self.delta_h)
