@@ -71,7 +71,7 @@ Weights = Annotated[
     str | None,
     Option(
         metavar="optimal|diagonal|identity|relative",
-        help="[default: optimal, or relative for published moments]",
+        help="[default: optimal, or relative without a covariance]",
     ),
 ]
 Targets = Annotated[

@@ -58,7 +58,7 @@ def _problem(
         data=targets,
         weights=weights,
         weights_name=scheme,
-        covariance=data.measured.covariance_of(study.targets) if data else None,
+        covariance=data.measured.covariance_of(study.targets) if data else _printed_covariance(study),
         noise=grids.main.simulation_covariance,
         first_step=first_step.covariance,
         standard_errors=None if data else _printed_errors(study),
@@ -87,6 +87,13 @@ def estimate_study(study: Study, data: DataMoments | None, runtime: Runtime) -> 
         trimming = trimming_differences(study, data, function, outcome)
         coverage = data.measured.coverage
         warnings += first_step.warnings + data_warnings(study, data, outcome, trimming)
+    elif problem.covariance is not None and study.printed.covariance_caveat:
+        warnings.insert(0, study.printed.covariance_caveat)
+    elif problem.covariance is None and study.printed.data_covariance:
+        warnings.append(
+            f"The published covariance covers only {', '.join(study.printed.data_covariance)}, so "
+            "with other targets there are no standard errors."
+        )
     return Estimate(
         **vars(replace(fit, warnings=[*warnings, *study.caveats])),
         study=study.name,
@@ -149,7 +156,8 @@ def targets_and_weights(
     """The targets' values, the name of the weighting scheme, and the weight matrix."""
     if data is None:
         targets = _printed(study, study.targets)
-        return targets, *named_weights(study.weights, targets, None, _printed_errors(study))
+        covariance, errors = _printed_covariance(study), _printed_errors(study)
+        return targets, *named_weights(study.weights, targets, covariance, errors)
     targets, covariance = _data_targets(study, data), data.measured.covariance_of(study.targets)
     name, count = min(data.method["clusters"].items(), key=lambda item: item[1])
     is_one_way = len(data.method["clusters"]) == 1
@@ -180,6 +188,14 @@ def named_weights(
     weights = default if weights is None else weights
     name = weights if isinstance(weights, str) else "given"
     return name, weight_matrix(weights, targets, covariance)
+
+
+def _printed_covariance(study: Study) -> np.ndarray | None:
+    """The published covariance of the targets, if it covers all of them."""
+    known, targets = study.printed.data_covariance, study.targets
+    if not all(name in known for name in targets):
+        return None
+    return np.array([[known[row][column] for column in targets] for row in targets])
 
 
 def _printed_errors(study: Study) -> np.ndarray | None:

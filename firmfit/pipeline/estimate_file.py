@@ -51,6 +51,11 @@ class Estimate(Fit):
         """The estimates with the fixed parameters, ready for `solve`."""
         return {name: float(value) for name, value in self.fixed.items()} | self.values
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether its targets have standard errors, as printed ones mostly do not."""
+        return any(moment.se is not None for moment in self.moments.values())
+
     def applied_to(self, study: Study) -> Study:
         """`study` at these parameters."""
         if self.settings["model"] != study.require_model().fingerprint:
@@ -72,7 +77,7 @@ class Estimate(Fit):
     def heading(self) -> str:
         source = "SYNTHETIC data" if self.synthetic else "the data"
         if self.source == "published":
-            source = "published moments" + ("" if self.worst_case else ", without standard errors")
+            source = "published moments" + ("" if self.has_errors else ", without standard errors")
         grid = ", corrected to the fine grid" if self.grid_correction else ""
         return f"SMM estimate of {label(self.study, self.variant)} on {source}{grid}"
 

@@ -35,7 +35,7 @@ def render(chart: Chart, label: str) -> Rendered:
 
 def sensitivity(estimate: Estimate) -> Chart | None:
     """A heat map of the sensitivity matrix, or None if no parameter is identified."""
-    if estimate.source == "published" and not estimate.worst_case:
+    if not estimate.has_errors:
         matrix = estimate.relative_sensitivity()
         note = "The percent by which each estimate moves when a data moment rises by 1%"
     else:

@@ -83,7 +83,7 @@ def _method(estimate: Estimate) -> str:
             "The targets are printed figures with standard errors but no covariance, so the "
             "estimates' errors are the largest that any correlations allow, and there is no J test."
         )
-    if estimate.source == "published":
+    if not estimate.has_errors:
         return words + (
             "The targets are the paper's printed figures. Those come without a covariance, so "
             "there are no standard errors and no J test."

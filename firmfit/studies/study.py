@@ -85,6 +85,8 @@ class Printed:
 
     data, model: its moments in each. The data's are also the targets of --published.
     data_errors: the standard errors of the data's moments.
+    data_covariance[moment][moment]: their covariance. covariance_caveat: a warning about it, for
+        every estimate that uses it.
     parameters, standard_errors: its estimates.
     matched: the data moments that its model equals, where it is exactly identified.
     """
@@ -96,6 +98,8 @@ class Printed:
     aggregates: Values = field(default_factory=dict)
     matched: Sequence[str] = ()
     data_errors: Values = field(default_factory=dict)
+    data_covariance: Mapping[str, Values] = field(default_factory=dict)
+    covariance_caveat: str = ""
 
 
 @dataclass(frozen=True)

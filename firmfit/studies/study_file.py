@@ -127,11 +127,13 @@ def from_dict(
 
     # A paper's printed figure does not apply to a moment that the file defines anew.
     printed_data = {name: x for name, x in study.printed.data.items() if name not in moments}
+    kept_covariance = {n: x for n, x in study.printed.data_covariance.items() if n in printed_data}
     published, published_errors = _published(tables["published"])
     printed = replace(
         study.printed,
         data=printed_data | published,
         data_errors=published_errors,
+        data_covariance={} if published else kept_covariance,
         model={n: x for n, x in study.printed.model.items() if n not in moments | model_moments},
     )
     if "model" in content:

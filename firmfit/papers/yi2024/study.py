@@ -4,6 +4,8 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
+import numpy as np
+
 from firmfit.models import yi2024
 from firmfit.papers.yi2024 import data as data_module
 from firmfit.papers.yi2024.revenue import RevenueFunction
@@ -14,6 +16,7 @@ from firmfit.stats.regression import Analyses
 from firmfit.stats.sums import Sums
 from firmfit.studies.model import Model
 from firmfit.studies.study import Data, Printed, Study
+from firmfit.tables import Values
 
 VARIANTS = ("full", "ac", "limit", "symmetric")
 COLUMNS = ("ac", "limit", "symmetric", "full")  # as Table 4 orders them
@@ -64,12 +67,49 @@ _MOMENTS = {
     "relative_negative_spike_k": (0.00, 0.00, 0.00, 0.00, 0.01),
     "relative_negative_spike_h": (0.04, 0.00, 0.04, 0.04, 0.02),
 }
+# The lower triangle of the weight matrix in the author's slides (Yi 2024), in the order of TARGETS.
+_WEIGHTS = (
+    (11122,),
+    (-2141, 13187),
+    (-3117, -1773, 244679),
+    (-600, -397, -46365, 188842),
+    (819, -502, -6245, -3864, 23083),
+    (-1591, 1153, 2946, 4091, -22160, 36006),
+)
+WEIGHTS = np.array([[_WEIGHTS[max(i, j)][min(i, j)] for j in range(6)] for i in range(6)], float)
+PRINTED_DISTANCES = dict(zip(COLUMNS, (50.795, 419.656, 53.092, 36.088), strict=True))
+
+
+def distance(moments: Values) -> float:
+    """Equation (7), from the paper's data and with the slides' weight matrix."""
+    gaps = np.array([_MOMENTS[name][-1] - moments[name] for name in TARGETS])
+    return float(gaps @ WEIGHTS @ gaps)
+
+
+def _weights_caveat() -> str:
+    implied = [distance({n: row[column] for n, row in _MOMENTS.items()}) for column in range(4)]
+    return (
+        "The weight matrix, whose inverse is taken as the targets' covariance, is from the "
+        "author's slides and may not be the one behind Table 4. On that table's own moments it "
+        f"gives distances of {', '.join(f'{x:.0f}' for x in implied)}, where the table prints "
+        f"{', '.join(f'{x:.1f}' for x in PRINTED_DISTANCES.values())}. Every standard error, test "
+        "and distance that uses it shares this doubt."
+    )
+
+
+WEIGHTS_CAVEAT = _weights_caveat()
+_COVARIANCE = {
+    name: dict(zip(TARGETS, row, strict=True))
+    for name, row in zip(TARGETS, np.linalg.inv(WEIGHTS).tolist(), strict=True)
+}
 PRINTED = {
     variant: Printed(
         data={name: row[-1] for name, row in _MOMENTS.items()},
         model={name: row[column] for name, row in _MOMENTS.items()},
         parameters={name: row[column][0] for name, row in _ESTIMATES.items()},
         standard_errors={n: row[column][1] for n, row in _ESTIMATES.items() if row[column][1]},
+        data_covariance=_COVARIANCE,
+        covariance_caveat=WEIGHTS_CAVEAT,
     )
     for column, variant in enumerate(COLUMNS)
 }
