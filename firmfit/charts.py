@@ -165,6 +165,8 @@ def _plot(axes: Axes, plot: Plot, width: int) -> None:
             axes.stairs(y, _edges(x, plot.log_x), fill=True, color=colour, alpha=0.8)
         else:
             axes.plot(x, y, color=colour, marker=marker, markersize=2.6, linewidth=1.1)
+    if plot.band:
+        axes.fill_between(x, *np.array(plot.band, dtype=float), color=BLUE, alpha=0.15, linewidth=0)
     if plot.at is not None and np.isfinite(plot.at):
         axes.axvline(plot.at, color=GREY, linestyle=":", linewidth=1)
     if plot.target is not None:

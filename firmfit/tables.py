@@ -50,6 +50,7 @@ class Plot:
 
     at: an x value to mark, such as an estimate. target: a y value to mark, such as the data's.
     bars: draw the one curve as a histogram, with x at the middle of each bin.
+    band: the lower and the upper ends of the first curve's 95% intervals.
     """
 
     title: str
@@ -61,6 +62,7 @@ class Plot:
     target: float | None = None
     log_x: bool = False
     bars: bool = False
+    band: Sequence[Sequence[float | None]] = ()
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,10 @@ class Figure:
     plots: Sequence[Plot]
     note: str = ""
 
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Figure":
+        return cls(stored["title"], [Plot(**plot) for plot in stored["plots"]], stored["note"])
+
     def tables(self) -> list[Table]:
         """Plots that share their x values share a table."""
         shared: dict[tuple[str, tuple[float, ...]], dict[str, Sequence[Cell]]] = {}
@@ -78,6 +84,8 @@ class Figure:
             columns = shared.setdefault((plot.x_label, tuple(plot.x)), {plot.x_label: plot.x})
             for name, curve in plot.curves.items():
                 columns[plot.title if len(plot.curves) == 1 else f"{plot.title}, {name}"] = curve
+            for end, values in zip(("from", "to"), plot.band, strict=False):
+                columns[f"{plot.title}, 95% {end}"] = values
         return [Table.from_columns(self.title, columns, self.note) for columns in shared.values()]
 
 
@@ -86,9 +94,7 @@ Exhibit = Table | Figure
 
 def exhibit_from(stored: Mapping[str, Any]) -> Exhibit:
     """The inverse of dataclasses.asdict."""
-    if "plots" not in stored:
-        return Table(**stored)
-    return Figure(stored["title"], [Plot(**plot) for plot in stored["plots"]], stored["note"])
+    return Figure.from_dict(stored) if "plots" in stored else Table(**stored)
 
 
 def format_cell(cell: Cell) -> str:

@@ -58,7 +58,9 @@ def _problem(
         data=targets,
         weights=weights,
         weights_name=scheme,
-        covariance=data.measured.covariance_of(study.targets) if data else _printed_covariance(study),
+        covariance=data.measured.covariance_of(study.targets)
+        if data
+        else _printed_covariance(study),
         noise=grids.main.simulation_covariance,
         first_step=first_step.covariance,
         standard_errors=None if data else _printed_errors(study),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from firmfit.charts import Chart, Point, intervals
+from firmfit.charts import Chart, Point, intervals, panels
 from firmfit.errors import InputError
 from firmfit.etl.sample_builder import AttritionStep, Sample
 from firmfit.files import read_document, write_document
@@ -23,7 +23,7 @@ from firmfit.stats.weights import (
     checked_values,
 )
 from firmfit.studies.study import label
-from firmfit.tables import Cell, Table, Values
+from firmfit.tables import Cell, Figure, Table, Values
 
 VERSION = 2  # version 1 has no patterns, no layout, no clusters and no covariance of a first step
 
@@ -111,7 +111,8 @@ class DataMoments(Result):
         points, z = {}, critical_value(self.method["clusters"])
         for (name, value), se in zip(self.values.items(), self.errors.values(), strict=True):
             points[name] = Point(value, (value - z * se, value + z * se), self.published.get(name))
-        return {"moments": intervals("Moments", points, ("Data, with its 95% interval", "Paper"))}
+        moments = intervals("Moments", points, ("Data, with its 95% interval", "Paper"))
+        return {"moments": moments} | {x.title: panels(x) for x in self.analyses.figures}
 
     def attrition_table(self) -> Table:
         dropped = [None, *(before.rows - after.rows for before, after in pairwise(self.attrition))]
@@ -171,6 +172,7 @@ class DataMoments(Result):
             "layout": self.layout and self.layout.text,
             "analyses": self.analyses.values,
             "tables": [asdict(table) for table in self.analyses.tables],
+            "figures": [asdict(figure) for figure in self.analyses.figures],
             "inputs": self.inputs,
             "synthetic": self.synthetic,
             "notes": self.notes,
@@ -196,7 +198,11 @@ class DataMoments(Result):
             targets=stored["weights"]["names"],
             weights=None if weights is None else np.array(weights),
             attrition=tuple(AttritionStep(**step) for step in stored["attrition"]),
-            analyses=Analyses([Table(**t) for t in stored["tables"]], values=stored["analyses"]),
+            analyses=Analyses(
+                [Table(**table) for table in stored["tables"]],
+                values=stored["analyses"],
+                figures=[Figure.from_dict(figure) for figure in stored.get("figures", [])],
+            ),
             layout=Layout(stored["layout"]) if stored["layout"] else None,
             **{key: stored[key] for key in _STORED_AS_IS},
         )

@@ -172,7 +172,7 @@ def _moments(
         moments.save(stages.folder / "moments.json")
         if source.stata:
             write_stata(sample().frame, stages.folder / "sample.dta", moments.synthetic)
-    return moments, [exhibit_from(stored["statistics"])]
+    return moments, [exhibit_from(stored["statistics"]), *moments.analyses.figures]
 
 
 def _estimate(

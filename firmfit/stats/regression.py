@@ -8,7 +8,7 @@ import numpy as np
 
 from firmfit.stats.definition import UndefinedMoment
 from firmfit.stats.panel import Panel
-from firmfit.tables import Table
+from firmfit.tables import Figure, Table
 
 if TYPE_CHECKING:
     from linearmodels.iv.results import AbsorbingLSResults
@@ -23,6 +23,7 @@ class Analyses:
     values: dict[str, Any] = field(default_factory=dict)  # ready for JSON
     skipped: dict[str, str] = field(default_factory=dict)  # the reason for each missing part
     warnings: list[str] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
 
 
 def regress(
