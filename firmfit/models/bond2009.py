@@ -35,6 +35,7 @@ DOMAINS = {
     "var_e": domains.POSITIVE,
     "delta": domains.RATE,
     "r": domains.POSITIVE,
+    "fee": domains.RATE,
 }
 
 
@@ -51,6 +52,7 @@ class Model:
     delta: float = 0.15
     r: float = 0.05
     grid: str = "fast"
+    fee: float = 0.0  # a further cost of fee * n, which the paper does not have
 
     def economy(self) -> Economy:
         firms = self.solve()
@@ -79,13 +81,15 @@ class Model:
             debt=borrowed,
             opening_debt=opening_debt,
             persistent_shock=firms.today(self._shocks[0].values[:, None, None, None]),
+            adjustment_shock=e,
         )
 
     def aggregates(self, economy: Economy) -> dict[str, float]:
         """Means, and the structural investment equation by two-stage least squares.
 
-        I/K = delta - 1/b + Q/b - (phi/b) Q n + (1/b) B/K' + e holds exactly, but n and B respond
-        to e. Productivity and opening debt do not, so they and their products are instruments.
+        I/K = delta - 1/b + Q/b - (phi/b) Q n + (1/b) B/K' + e holds exactly without a fee, but
+        n and B respond to e. Productivity and opening debt do not, so they and their products are
+        instruments.
         """
         x = {name: np.asarray(values) for name, values in economy.variables.items()}
         regressors = {"q": x["equity_q"], "q_issuance": x["equity_q"] * x["equity_issuance"]}
@@ -128,6 +132,11 @@ class Model:
 
     def problem(self) -> FrontierProblem:
         """Equation (A1), on axes (persistent, transitory, e, investment, debt)."""
+        if self.fee and self.eta < math.inf:
+            raise ModelError(
+                "A proportional fee on equity is solved without debt only. Set fee=0 or eta=inf.",
+                "a fee with debt",
+            )
         growth, debt = self._growth_grid(), self._debt_grid()
         return FrontierProblem(
             shocks=self._shocks,
@@ -180,7 +189,7 @@ class Model:
         return np.exp(self.a0 + persistent + transitory)[..., None, None], e[..., None, None]
 
     def _payout(self) -> Payout:
-        return Payout(quadratic=self.phi / 2, on_gross=True)
+        return Payout(linear=self.fee, quadratic=self.phi / 2, on_gross=True)
 
     def _credit_spread(self, debt: np.ndarray) -> np.ndarray:
         return self.eta * debt if self.eta < math.inf else 0 * debt

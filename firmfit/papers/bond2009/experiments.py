@@ -3,6 +3,7 @@
 import math
 
 from firmfit.papers.bond2009 import data
+from firmfit.papers.bond2009.regimes import by_regime
 from firmfit.pipeline.exhibits import vary
 from firmfit.pipeline.experiments import Experiment, ExperimentContext
 from firmfit.tables import Cell, Exhibit, Figure, Plot, Table, Values
@@ -29,7 +30,7 @@ _NOT_PRINTED = " The paper's tables are not in its appendix, so no printed figur
 def _equity_cost(context: ExperimentContext) -> list[Exhibit]:
     results = _regressions(context, "phi", PHI, {"eta": math.inf})
     meaning = "Issuing equity of n costs phi/2 times n squared, and firms cannot borrow. "
-    return _exhibits(context.values["b"], "Cost of equity (phi)", PHI, results, meaning)
+    return _exhibits(context, "Cost of equity (phi)", PHI, results, meaning)
 
 
 def _debt_cost(context: ExperimentContext) -> list[Exhibit]:
@@ -38,7 +39,7 @@ def _debt_cost(context: ExperimentContext) -> list[Exhibit]:
         "The interest rate rises by eta times debt. Issuing equity of n costs phi/2 times n "
         f"squared, with phi = {context.values['phi']:.3g}. "
     )
-    return _exhibits(context.values["b"], "Cost of debt (eta)", ETA, results, meaning)
+    return _exhibits(context, "Cost of debt (eta)", ETA, results, meaning)
 
 
 def _regressions(
@@ -55,8 +56,15 @@ def _regressions(
 
 
 def _exhibits(
-    b: float, label: str, costs: tuple[float, ...], results: list[Values], meaning: str
+    context: ExperimentContext,
+    label: str,
+    costs: tuple[float, ...],
+    results: list[Values],
+    meaning: str,
 ) -> list[Exhibit]:
+    b = context.values["b"]
+    meaning += f"Solved on the {context.study.grid} grid. "
+
     def column(name: str) -> list[float | None]:
         # A slope that is zero in theory should show neither rounding error nor a minus sign.
         return [round(row[name], 6) + 0.0 if name in row else None for row in results]
@@ -100,4 +108,5 @@ def _exhibits(
 EXPERIMENTS = {
     "equity_cost": Experiment("Investment regressions as equity gets dearer", _equity_cost),
     "debt_cost": Experiment("Investment regressions as debt gets dearer", _debt_cost),
+    "regimes": Experiment("Investment regressions by financial regime", by_regime),
 }
