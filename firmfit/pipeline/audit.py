@@ -153,8 +153,7 @@ def _audited(context: ExperimentContext) -> list[Check]:
             for c in checks
         ]
     # All are tried on every open figure, so that no result depends on their order.
-    still_open = [check for check in checks if check.verdict == NOT_REPRODUCED]
-    cases = [(x, [check for check in still_open if x.covers(check.key)]) for x in explanations]
+    cases = [(x, [check for check in checks if _is_tried(x, check)]) for x in explanations]
     context.runtime.progress.stage("Trying the explanations of the open figures")
     tried = context.map(
         lambda case: _attempts(case[0], context, case[1]), [case for case in cases if case[1]]
@@ -164,8 +163,13 @@ def _audited(context: ExperimentContext) -> list[Check]:
     ]
 
 
+def _is_tried(explanation: Explanation, check: Check) -> bool:
+    verdicts = (NOT_REPRODUCED, SENSITIVE) if explanation.if_sensitive else (NOT_REPRODUCED,)
+    return check.verdict in verdicts and explanation.covers(check.key)
+
+
 def _with_attempts(check: Check, attempts: Sequence[Attempt]) -> Check:
-    is_explained = any(attempt.explains for attempt in attempts)
+    is_explained = check.verdict == NOT_REPRODUCED and any(attempt.explains for attempt in attempts)
     return replace(check, attempts=attempts, verdict=EXPLAINED if is_explained else check.verdict)
 
 

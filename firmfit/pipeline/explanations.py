@@ -20,12 +20,14 @@ class Explanation:
     statement: whole sentences, which the report shows beside the verdict.
     figures: the keys of those that it concerns, where * stands for any text.
     variants: those of the study to which it applies; by default all.
+    if_sensitive: also try it on figures that are sensitive to the grid, which keep that verdict.
     """
 
     name: str
     statement: str
     figures: Sequence[str]
     variants: Sequence[str] = field(default=(), kw_only=True)
+    if_sensitive: bool = field(default=False, kw_only=True)
 
     def covers(self, key: str) -> bool:
         return any(fnmatchcase(key, pattern) for pattern in self.figures)

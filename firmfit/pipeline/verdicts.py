@@ -85,12 +85,16 @@ def verdict(printed: float, paper_grid: float | None, fine_grid: float | None) -
 
 
 def outcome_of_change(check: Check, value: float | None) -> str:
-    """A move toward the figure must beat the nearer of our two grids by a tenth of its gap."""
+    """A move toward the figure must beat the nearer of our two grids by a tenth of its gap.
+
+    Of a figure that is sensitive to the grid, it must beat the fine grid.
+    """
     if value is None:
         return NO_RESULT
     if is_close(check.printed, value):
         return REACHES
-    gaps = [x - check.printed for x in (check.paper_grid, check.fine_grid) if x is not None]
+    ours = [check.fine_grid] if check.verdict == SENSITIVE else [check.paper_grid, check.fine_grid]
+    gaps = [x - check.printed for x in ours if x is not None]
     if not gaps:
         return NO_NEARER
     before, after = min(gaps, key=abs), value - check.printed

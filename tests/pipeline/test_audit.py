@@ -103,3 +103,19 @@ def test_an_explanation_run_alone_shows_the_figures_that_it_spoils(study):
 def test_an_explanation_of_a_table_that_is_not_audited_is_refused():
     with pytest.raises(ValueError, match="not audited"):
         audit.with_explanations({}, audit.Input("given", "It is assumed.", ["table/*"]))
+
+
+def test_a_change_is_tried_on_a_figure_that_is_sensitive_to_the_grid_only_if_it_asks(study):
+    def figures(context):
+        return {"x": (3.0, 3.0 if context.study.grid == "paper" else context.values["a"])}
+
+    known = audit.with_explanations(
+        {"table": Experiment("Table", lambda _: [], audit=figures)},
+        *(
+            audit.Change(f"a{a}", "", ["table/*"], parameters={"a": a}, grid="fine", if_sensitive=x)
+            for a, x in ((2.5, True), (3, True), (4, False))
+        ),
+    )
+    check = audit.audit(study, known, Runtime())[0][-1]
+    assert check.verdict == audit.SENSITIVE
+    assert [attempt.outcome for attempt in check.attempts] == ["moves toward it", "reaches it"]
