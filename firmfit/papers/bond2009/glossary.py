@@ -11,6 +11,8 @@ GLOSSARY = {
     "var_e": "Variance of the shock to adjustment costs",
     "delta": "Depreciation rate",
     "r": "Risk-free interest rate",
+    "fee": "Proportional cost of equity, which the paper does not have",
+    "adjustment_shock": "The shock e to the cost of adjusting capital",
     "investment": "Investment over capital",
     "q": "Average q: market value of equity and debt over capital",
     "cash_flow": "Operating cash flow over capital",

@@ -31,6 +31,7 @@ GLOSSARY = {
     "leverage": "Debt less cash, over assets",
     "cash_flow": "Cash flow over opening capital",
     "q": "Opening market value over book assets",
+    "tobins_q": "The model's value of equity and debt, over opening capital",
     "price": "Local price of real estate",
     "debt_issuance": "Change in net debt, over opening capital",
     "inverse_capital": "One over opening capital",
