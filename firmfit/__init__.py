@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from firmfit.api.estimation import compare, counterfactual, estimate, moments, smm, solve
     from firmfit.api.gallery import new
     from firmfit.api.montecarlo import montecarlo
-    from firmfit.api.reports import demo, experiments, replicate
+    from firmfit.api.reports import demo, experiments, replicate, table
     from firmfit.api.wrds import pull
 
     __version__: str
@@ -38,6 +38,7 @@ __all__ = [
     "smm",
     "solve",
     "synthetic",
+    "table",
     "variables",
 ]
 
@@ -47,7 +48,7 @@ _FUNCTIONS = {
     "estimation": ("moments", "solve", "estimate", "smm", "compare", "counterfactual"),
     "gallery": ("new",),
     "montecarlo": ("montecarlo",),
-    "reports": ("experiments", "replicate", "demo"),
+    "reports": ("experiments", "replicate", "demo", "table"),
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

@@ -61,10 +61,14 @@ class Result(ABC):
         """The main picture as a matplotlib figure, or the one called `name`."""
         return drawn(_pick("plot", self.charts(), name))
 
+    def _shown(self) -> list[Table]:
+        """Several columns of errors would make a table too wide, so those are stacked."""
+        return [t.stacked() if len(t.error_columns()) > 1 else t for t in self.tables()]
+
     def body(self) -> Group:
         """Heading and tables for rich. Text objects keep users' brackets from becoming markup."""
         parts: list[Text | RichTable] = [Text(self.heading(), style="bold")]
-        for table in self.tables():
+        for table in self._shown():
             grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
             for index, name in enumerate(table.columns):
                 words = [word for row in table.rows for word in format_cell(row[index]).split()]
@@ -92,7 +96,7 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         parts = [f"<h3>{escape(self.heading())}</h3>"]
         parts += [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings]
-        for table in self.tables():
+        for table in self._shown():
             head = "".join(f"<th>{escape(name)}</th>" for name in table.columns)
             rows = "".join(
                 "<tr>" + "".join(f"<td>{escape(format_cell(cell))}</td>" for cell in row) + "</tr>"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 Cell = str | int | float | None
@@ -10,12 +11,18 @@ Values = Mapping[str, float]
 
 @dataclass(frozen=True)
 class Table:
-    """A title, the columns' headings, rows of cells, and a note. None is shown as a dash."""
+    """A title, the columns' headings, rows of cells, and a note. None is shown as a dash.
+
+    A column headed "Std. error", or `error_heading(x)` after the column x, holds the errors of the
+    column before it. A report sets them beneath that column's numbers, in parentheses.
+    footer: how many of the last rows, such as the sample's size, stand below a rule.
+    """
 
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     note: str = ""
+    footer: int = 0
 
     @classmethod
     def from_columns(
@@ -41,7 +48,36 @@ class Table:
         return cls.from_columns(title, {heading: first, **cells}, note)
 
     def is_numeric(self, column: int) -> bool:
-        return not any(isinstance(row[column], str) for row in self.rows)
+        """A column of numbers may have a few short words among them."""
+        cells = [row[column] for row in self.rows]
+        words = [cell for cell in cells if isinstance(cell, str)]
+        has_numbers = any(isinstance(cell, int | float) for cell in cells)
+        return not words or (has_numbers and max(map(len, words)) <= 12)
+
+    def error_columns(self) -> dict[int, int]:
+        """For each column that has standard errors, the column that holds them."""
+        return {
+            index: index + 1
+            for index, (heading, following) in enumerate(pairwise(self.columns))
+            if self.is_numeric(index)
+            and following in ("Std. error", f"{heading}'s std. error", error_heading(heading))
+        }
+
+    def stacked(self) -> "Table":
+        """With the errors as text beneath their estimates, for a terminal."""
+        errors = self.error_columns()
+        kept = [index for index in range(len(self.columns)) if index not in errors.values()]
+        rows: list[list[Cell]] = []
+        for row in self.rows:
+            rows.append([row[index] for index in kept])
+            below = [row[errors[index]] if index in errors else None for index in kept]
+            if any(cell is not None for cell in below):
+                rows.append(["" if cell is None else f"({format_cell(cell)})" for cell in below])
+        return Table(self.title, [self.columns[index] for index in kept], rows, self.note)
+
+
+def error_heading(heading: str) -> str:
+    return f"{heading}, std. error"
 
 
 @dataclass(frozen=True)

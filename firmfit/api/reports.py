@@ -17,15 +17,17 @@ from firmfit.api.common import (
     raw_files,
 )
 from firmfit.errors import InputError
-from firmfit.files import sha256
+from firmfit.files import locked, sha256
 from firmfit.papers import catalog
 from firmfit.pipeline.estimate_file import Estimate
 from firmfit.pipeline.experiments import Experiments, run_experiments, select
 from firmfit.pipeline.load import RawFiles, refuse_real_data
 from firmfit.pipeline.replicate import DataSource, Replication, replicate_study
 from firmfit.pipeline.runtime import start_runtime
-from firmfit.report import Provenance, write_experiments, write_report
+from firmfit.pipeline.side_by_side import SideBySide, default_names
+from firmfit.report import Provenance, write_experiments, write_report, write_side_by_side
 from firmfit.stats.weights import Weights
+from firmfit.studies.labels import Labels
 
 
 def experiments(
@@ -176,3 +178,55 @@ def demo(
             command = f"firmfit demo --seed {seed} --device {device}"
             result.report = write_report(result, Provenance(command, {}), runtime.folder)
     return result
+
+
+def table(
+    *estimates: Estimate | Location | Sequence[Estimate | Location],
+    names: Sequence[str] | None = None,
+    title: str = "Parameter estimates",
+    out: Location | None = None,
+) -> SideBySide:
+    """Set estimates side by side: a table of their parameters, and one of their moments.
+
+    estimates: what `estimate` returned, its estimate.json, or the folder that holds it; or a list.
+    names: the columns' headings. By default they are the variants, studies or folders, if those
+        differ, and otherwise (1), (2) and so on.
+    title: that of the parameters' table.
+    out: a folder for table.html, and for each table as LaTeX and CSV.
+    """
+    given = [x for item in estimates for x in (item if isinstance(item, list | tuple) else [item])]
+    if not given:
+        raise InputError("There is nothing to set out. Give one estimate.json or more.")
+    fits, folders = [], []
+    for item in given:
+        if isinstance(item, Estimate):
+            fits.append(item)
+        elif isinstance(item, str | Path):
+            path = Path(item, "estimate.json") if Path(item).is_dir() else Path(item)
+            fits.append(Estimate.read(path))
+            folders.append(path.resolve().parent.name if path.stem == "estimate" else path.stem)
+        else:
+            raise InputError(
+                f"A {type(item).__name__} is not a study's estimate. Give what `estimate` "
+                "returned, or its estimate.json."
+            )
+    names = [names] if isinstance(names, str) else list(names or default_names(fits, folders))
+    if not len(names) == len(set(names)) == len(fits):
+        raise InputError(
+            f"{len(fits)} estimates need {len(fits)} different names, not {names}. Give --name "
+            "once for each, or not at all."
+        )
+    result = SideBySide.of(dict(zip(names, fits, strict=True)), list(map(_labels, fits)), title)
+    if out is not None:
+        with locked(Path(out)):
+            write_side_by_side(result, Path(out))
+    return result
+
+
+def _labels(estimate: Estimate) -> Labels:
+    """An estimate of an earlier release stores none, so a paper's come from the catalogue."""
+    if stored := estimate.settings.get("labels"):
+        return Labels(**stored)
+    if estimate.study in catalog.PAPERS:
+        return catalog.built_in(estimate.study).labels
+    return Labels.of({}, {}, estimate.all_values)

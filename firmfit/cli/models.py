@@ -162,3 +162,21 @@ def compare(
 ) -> None:
     """Test nested models on one sample, or equal parameters in two samples."""
     o.run(firmfit.compare, context)
+
+
+@app.command()
+def table(
+    context: Context,
+    estimates: Annotated[
+        list[Path], Argument(metavar="ESTIMATE...", help="Each an estimate.json, or its folder.")
+    ],
+    names: Annotated[
+        list[str] | None, Option("--name", metavar="TEXT", help="A heading for each, in order.")
+    ] = None,
+    title: Annotated[str, Option(metavar="TEXT", help="The caption.")] = "Parameter estimates",
+    out: Annotated[Path, Option(metavar="DIR", help="Folder for the tables.")] = Path("out/table"),
+    as_json: o.Json = False,
+) -> None:
+    """Set estimates side by side, in LaTeX, HTML and CSV."""
+    writes = [out / f"table.{suffix}" for suffix in ("html", "tex", "csv")]
+    o.run(partial(firmfit.table, estimates), context, writes, omit=["estimates"])

@@ -1,7 +1,8 @@
 """The catalogue of built-in papers: the only place outside their own folders that names them.
 
-A paper's package has the modules `study` (VARIANTS and study()), `glossary` (GLOSSARY) and
-`experiments` (EXPERIMENTS). Each is imported on first use, so that --help can list the papers.
+A paper's package has the modules `study` (VARIANTS and study()), `glossary` (GLOSSARY and any
+SYMBOLS) and `experiments` (EXPERIMENTS). Each is imported on first use, so that --help can list
+the papers.
 """
 
 from collections.abc import Mapping
@@ -38,7 +39,8 @@ def built_in(
     if variant is not None and variant not in known:
         raise unknown("variant", variant, known, paper)
     study: Study = _module(paper, "study").study(variant or known[0], dict(options or {}))
-    return replace(study, glossary=_module(paper, "glossary").GLOSSARY)
+    names = _module(paper, "glossary")
+    return replace(study, glossary=names.GLOSSARY, symbols=getattr(names, "SYMBOLS", {}))
 
 
 def experiments(study: "Study") -> dict[str, "Experiment"]:

@@ -122,6 +122,8 @@ def estimate_study(study: Study, data: DataMoments | None, runtime: Runtime) -> 
             "spells": {name: dict(c.spells) for name, c in coverage.items() if c.spells},
             "patterns": {name: asdict(p) for name, p in study.simulation.patterns.items()},
             "model": study.require_model().fingerprint,
+            "sample": data.size if data else None,
+            "labels": asdict(study.labels),
         },
         inputs=data.inputs if data else {},
         first_step=first_step.parameters,

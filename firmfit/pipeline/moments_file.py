@@ -78,6 +78,12 @@ class DataMoments(Result):
     def first_step(self) -> dict[str, float]:
         return self.measured.first_step
 
+    @property
+    def size(self) -> dict[str, Any]:
+        """The sample's `rows` and `firms`, and the number of `clusters` by each column."""
+        last = self.attrition[-1]
+        return {"rows": last.rows, "firms": last.firms, "clusters": self.method["clusters"]}
+
     def heading(self) -> str:
         source = "SYNTHETIC data" if self.synthetic else "the data"
         size = f"{self.attrition[-1].rows:,} rows, {self.attrition[-1].firms:,} firms"

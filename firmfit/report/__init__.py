@@ -5,18 +5,32 @@ from pathlib import Path
 from firmfit.pipeline.experiments import Experiments
 from firmfit.pipeline.montecarlo_file import MonteCarlo
 from firmfit.pipeline.replicate import Replication
+from firmfit.pipeline.side_by_side import SideBySide
 from firmfit.report import outline
 from firmfit.report.glossary import glossary
-from firmfit.report.page import Page, Section, write_page
+from firmfit.report.page import Page, Section, render, write_file, write_page
 from firmfit.report.provenance import Provenance
 from firmfit.studies.study import Study
 
-__all__ = ["Provenance", "write_experiments", "write_montecarlo", "write_report"]
+__all__ = [
+    "Provenance",
+    "write_experiments",
+    "write_montecarlo",
+    "write_report",
+    "write_side_by_side",
+]
 
 
 def write_report(result: Replication, provenance: Provenance, out: Path) -> Path:
     sections = outline.replication_sections(result, provenance)
-    page = Page(result.study.title, result.heading(), result.synthetic, result.warnings, sections)
+    page = Page(
+        result.study.title,
+        result.heading(),
+        result.synthetic,
+        result.warnings,
+        sections,
+        result.study.labels,
+    )
     return write_page(page, out / "report.html", out)
 
 
@@ -25,12 +39,22 @@ def write_experiments(study: Study, result: Experiments, out: Path) -> Path:
         outline.experiments_section(study, result, "these values"),
         Section("Glossary", glossary(study)),
     ]
-    page = Page(study.title, result.heading(), result.synthetic, [], sections)
+    page = Page(study.title, result.heading(), result.synthetic, [], sections, study.labels)
     return write_page(page, out / "experiments.html", out / "experiments")
 
 
 def write_montecarlo(study: Study, result: MonteCarlo, out: Path) -> Path:
     estimates, design = result.tables()
     sections = [Section("Monte Carlo", [estimates, *result.charts().values(), design])]
-    page = Page(study.title, result.heading(), result.synthetic, result.warnings, sections)
+    page = Page(
+        study.title, result.heading(), result.synthetic, result.warnings, sections, study.labels
+    )
     return write_page(page, out / "montecarlo.html", out / "montecarlo")
+
+
+def write_side_by_side(result: SideBySide, out: Path) -> None:
+    sections = [Section("Tables", result.tables(), result.warnings)]
+    page = Page(result.title, result.heading(), result.synthetic, [], sections, result.labels)
+    html, files = render(page, names=("table", "table-moments"))
+    for name, content in {"table.html": html, **files}.items():
+        write_file(out / name, content)

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import matplotlib as mpl
 import numpy as np
@@ -11,6 +11,8 @@ from matplotlib.figure import Figure as Canvas
 
 from firmfit.charts import WIDTH, Chart, drawn, style, wrapped
 from firmfit.pipeline.estimate_file import Estimate
+from firmfit.studies.labels import Labels, plain
+from firmfit.tables import Figure
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,29 @@ def render(chart: Chart, label: str) -> Rendered:
         canvas.savefig(svg, format="svg", metadata={"Date": None})
     image = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return Rendered(image, pdf.getvalue(), lacking)
+
+
+def labelled(figure: Figure, labels: Labels) -> Figure:
+    """With labels for the names on its panels."""
+
+    def shown(text: str) -> str:
+        is_name = text in labels.descriptions or text in labels.symbols
+        return plain(labels.short(text) if is_name else labels.sentence(text))
+
+    plots = []
+    for plot in figure.plots:
+        legend = [plain(labels.sentence(name)) for name in plot.curves]
+        curves = dict(zip(legend, plot.curves.values(), strict=True))
+        plots.append(
+            replace(
+                plot,
+                title=shown(plot.title),
+                x_label=shown(plot.x_label),
+                y_label=shown(plot.y_label),
+                curves=curves if len(curves) == len(legend) else plot.curves,
+            )
+        )
+    return replace(figure, plots=plots)
 
 
 def sensitivity(estimate: Estimate) -> Chart | None:

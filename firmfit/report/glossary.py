@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from firmfit.report.page import Verbatim
 from firmfit.studies.study import Study
 from firmfit.tables import Table
 
@@ -55,7 +56,7 @@ def in_words(definition: Mapping[str, Any]) -> str:
     return words
 
 
-def glossary(study: Study) -> list[Table]:
+def glossary(study: Study) -> list[Verbatim]:
     meanings = {name: f"In SQL: {sql}" for name, sql in study.data.variables.items()}
     meanings |= study.glossary
     defaults = study.model.defaults if study.model else {}
@@ -75,4 +76,6 @@ def glossary(study: Study) -> list[Table]:
     others = list(meanings.items())
     groups = {"parameters": parameters, "moments": moments, "variables and aggregates": others}
     columns = ("Name", "Meaning")
-    return [Table(f"Glossary: {kind}", columns, rows) for kind, rows in groups.items() if rows]
+    return [
+        Verbatim(Table(f"Glossary: {kind}", columns, rows)) for kind, rows in groups.items() if rows
+    ]

@@ -1,10 +1,12 @@
 """Tables as booktabs LaTeX."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 
-from firmfit.tables import Cell, Table, format_cell
+from firmfit.report.typeset import Entry, Row, Typeset
+from firmfit.studies.labels import GREEK, Symbol, Text, plain
 
 _SPECIAL = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -23,16 +25,34 @@ _SPECIAL = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "≈": r"$\approx$",
     "∞": r"$\infty$",
     "′": "$'$",
-    "²": "$^2$",
+    "→": r"$\to$",
 }
 _CAPITALS = ("GAMMA", "DELTA", "THETA", "LAMBDA", "XI", "PI", "SIGMA", "PHI", "PSI", "OMEGA")
 _PUNCTUATION = "–—‘’“”…"
-_PROSE = 45  # a column with a longer cell wraps
-_ROWS_A_PAGE = 36
+_COMMANDS = {letter: f"\\{name} " for name, letter in GREEK.items()}
+# In characters of the table's font, on a page with margins of an inch.
+_LINE, _GAP = 104, 2.6
+_LINES_A_PAGE = 44
 
 
 def escaped(text: str) -> str:
-    return "".join(map(_character, " ".join(text.split()))).replace("--", "-{}-")
+    words = "".join(map(_character, re.sub(r"\s+", " ", text)))
+    return words.replace("--", "-{}-").replace("}$$^{", "")
+
+
+def _text(text: Text) -> str:
+    return "".join(escaped(x) if isinstance(x, str) else _symbol(x) for x in text).strip()
+
+
+def _symbol(symbol: Symbol) -> str:
+    math = symbol.letter
+    for mark, index in (("_", symbol.subscript), ("^", symbol.superscript)):
+        if index.isascii() and index.isalpha() and len(index) > 2:  # a word
+            math += rf"{mark}{{\mathrm{{{index}}}}}"
+        elif index:
+            math += f"{mark}{{{index}}}"
+    math = "".join(_COMMANDS.get(character, character) for character in math)
+    return "$" + re.sub(" (?![A-Za-z])", "", math) + "$"
 
 
 def _character(character: str) -> str:
@@ -46,6 +66,8 @@ def _character(character: str) -> str:
         return f"$\\{greek[2].title()}$"
     if name.startswith("SUBSCRIPT") and character.isdigit():
         return f"$_{unicodedata.digit(character)}$"
+    if name.startswith("SUPERSCRIPT"):
+        return f"$^{{{unicodedata.normalize('NFKC', character).replace('−', '-')}}}$"
     if name and (character <= "ÿ" or character in _PUNCTUATION):
         return character
     # pdfLaTeX has no font for it and would stop, so it gets the code point instead.
@@ -53,53 +75,128 @@ def _character(character: str) -> str:
     return rf"\ifdefined\Umathcode {character if name else ''}\else{fallback}\fi{{}}"
 
 
-def table(source: Table) -> str:
+def table(source: Typeset) -> str:
     """A float that needs booktabs and graphicx; a long table continues in further floats."""
-    count = len(source.columns)
-    prose = [any(len(str(row[c])) > _PROSE for row in source.rows) for c in range(count)]
-    width = f"p{{{0.66 / max(sum(prose), 1):.2f}\\linewidth}}"
-    text_layouts = [width if is_prose else "l" for is_prose in prose]
-    layout = "".join("r" if source.is_numeric(c) else text_layouts[c] for c in range(count))
-    per_page = _ROWS_A_PAGE // (2 if any(prose) else 1)
+    widths = _wrapped_widths(source)
+    layout = "".join(
+        rf"p{{{widths[c] / _LINE:.2f}\linewidth}}" if c in widths else "r" if is_numeric else "l"
+        for c, is_numeric in enumerate(source.numeric)
+    )
+    headings = [
+        _heading(heading, source.numeric[c]) if c not in widths else _ragged(_text(heading))
+        for c, heading in enumerate(source.headings)
+    ]
+    pages, note = _pages(source, widths), _text(source.note)
     floats = []
-    for first in range(0, max(len(source.rows), 1), per_page):
-        last = first + per_page >= len(source.rows)
-        caption = f"{source.title}, continued" if first else source.title
+    for number, page in enumerate(pages):
         lines = [
             r"\begin{table}[htbp]",
             r"\centering\small",
-            rf"\caption{{{escaped(caption)}}}",
-            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            rf"\caption{{{_text(source.title)}{', continued' if number else ''}}}\smallskip",
+            r"\sbox0{\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{layout}}}",
             r"\toprule",
-            _row(source.columns),
+            _line(headings),
             r"\midrule",
-            *map(_row, source.rows[first : first + per_page]),
+            *page,
             r"\bottomrule",
-            r"\end{tabular}}",
+            r"\end{tabular}}}\usebox0",
         ]
-        if source.note and (last or "SYNTHETIC" in source.note):
+        if note and (page is pages[-1] or "SYNTHETIC" in note):
+            # The note is as wide as the table, unless that is very narrow.
             lines.append(
-                rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {escaped(source.note)}}}"
+                r"\edef\notewidth{\the\dimexpr\ifdim\wd0>.6\linewidth\wd0\else.6\linewidth\fi}"
             )
+            lines.append(rf"\par\smallskip\parbox{{\notewidth}}{{\footnotesize {note}}}")
         floats.append("\n".join([*lines, r"\end{table}", ""]))
     return "\n".join(floats)
 
 
-def _row(cells: Sequence[Cell]) -> str:
-    def shown(cell: Cell) -> str:
-        if cell is None:
-            return "--"
-        return escaped(cell) if isinstance(cell, str) else format_cell(cell).replace("-", "$-$")
+def _wrapped_widths(source: Typeset) -> dict[int, int]:
+    """The columns of text that must wrap for the table to fit a line, with their widths."""
+    natural = []
+    for c, heading in enumerate(source.headings):
+        cells = [len(row.entries[c]) + len(row.entries[c].padding) for row in source.rows]
+        natural.append(max(*cells, *(len(plain(line)) for line in _broken(heading)), 1))
+    # The widest columns of text give way first.
+    limit = _LINE
+    while limit > 24:
+        taken = [n if source.numeric[c] else min(n, limit) for c, n in enumerate(natural)]
+        if sum(taken) + _GAP * len(taken) <= _LINE:
+            break
+        limit -= 1
+    return {c: limit for c, n in enumerate(natural) if n > limit and not source.numeric[c]}
 
+
+def _broken(heading: Text) -> list[Text]:
+    """A heading's lines."""
+    lines: list[Text] = [[]]
+    for part in heading:
+        for word in re.findall(r"\s*\S+|\s+", part) if isinstance(part, str) else [part]:
+            is_full = len(plain([*lines[-1], word])) > 13 or plain(lines[-1]).endswith(",")
+            if is_full and lines[-1] and str(word).startswith(" "):
+                lines.append([])
+            lines[-1].append(word)
+    return lines
+
+
+def _heading(heading: Text, is_numeric: bool) -> str:
+    lines = [_text(line) for line in _broken(heading)]
+    text = lines[0]
+    if len(lines) > 1:
+        column, body = "c" if is_numeric else "l", r"\\".join(lines)
+        text = rf"\begin{{tabular}}[b]{{@{{}}{column}@{{}}}}{body}\end{{tabular}}"
+    return rf"\multicolumn{{1}}{{c}}{{{text}}}" if is_numeric else text
+
+
+def _pages(source: Typeset, widths: dict[int, int]) -> list[list[str]]:
+    """The lines of each float. An estimate stays with its error."""
+    pages: list[list[str]] = [[]]
+    used = 0
+    for number, row in enumerate(source.rows):
+        height = max([1, *(math.ceil(1.1 * len(row.entries[c]) / n) for c, n in widths.items())])
+        height += bool(row.errors)
+        if used + height > _LINES_A_PAGE and pages[-1]:
+            pages.append([])
+            used = 0
+        used += height
+        if number == len(source.rows) - source.footer and pages[-1]:
+            pages[-1].append(r"\midrule")
+        pages[-1] += _row(row, widths, source.numeric)
+    return pages
+
+
+def _row(row: Row, widths: dict[int, int], numeric: list[bool]) -> list[str]:
+    def shown(column: int, entry: Entry) -> str:
+        text = _text(entry.text)
+        if column in widths and text:
+            if row.errors and len(entry) < 1.6 * widths[column]:
+                # Its second line runs beside the errors, which then stay under their numbers.
+                return rf"\smash{{{_ragged(text)}}}"
+            return _ragged(text)
+        if numeric[column] and text and not entry.is_number:
+            return rf"\multicolumn{{1}}{{c}}{{{text}}}"
+        return text + (rf"\hphantom{{{entry.padding}}}" if entry.padding else "")
+
+    cells = [shown(*each) for each in enumerate(row.entries)]
+    if not row.errors:
+        return [_line(cells)]
+    return [_line(cells), _line([shown(*each) for each in enumerate(row.errors)]) + "[2pt]"]
+
+
+def _ragged(text: str) -> str:
+    return rf"\parbox[t]{{\hsize}}{{\raggedright {text}\strut}}"
+
+
+def _line(cells: Sequence[str]) -> str:
     # The braces keep \toprule and \midrule from reading a first cell's parenthesis.
-    return "{}" + " & ".join(map(shown, cells)) + r" \\"
+    return ("{}" if cells[0].startswith("(") else "") + " & ".join(cells) + r" \\"
 
 
 def document(names: Sequence[str]) -> str:
     """Every table in one document, which shows the packages that they need."""
     preamble = [r"\documentclass{article}", r"\ifdefined\Umathcode\else\usepackage[T1]{fontenc}\fi"]
-    preamble += [r"\usepackage[margin=2cm]{geometry}", r"\usepackage{booktabs,graphicx}"]
+    preamble += [r"\usepackage[margin=1in]{geometry}", r"\usepackage{booktabs,graphicx}"]
     inputs = [rf"\input{{{name}}}" for name in names]
     for index in range(5, len(inputs), 6):  # LaTeX can hold back only so many floats
         inputs[index] += r"\clearpage"

@@ -6,7 +6,7 @@ from firmfit.pipeline.experiments import Experiments
 from firmfit.pipeline.replicate import Replication
 from firmfit.report import charts
 from firmfit.report.glossary import glossary
-from firmfit.report.page import Command, Item, Section
+from firmfit.report.page import Command, Item, Section, Verbatim
 from firmfit.report.provenance import Provenance
 from firmfit.studies.study import Study
 from firmfit.tables import Table
@@ -33,7 +33,7 @@ def replication_sections(result: Replication, provenance: Provenance) -> list[Se
         *sections,
         Section("Replication audit", _audit(result)),
         Section("Glossary", glossary(study)),
-        Section("Provenance", [*repeat, *provenance.tables(result)]),
+        Section("Provenance", [*repeat, *map(Verbatim, provenance.tables(result))]),
     ]
 
 

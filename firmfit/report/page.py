@@ -15,7 +15,9 @@ from firmfit.errors import InputError
 from firmfit.files import read_document, replacing, write_document
 from firmfit.report import charts, latex
 from firmfit.report.spreadsheet import as_csv
-from firmfit.tables import Figure, Table, format_cell
+from firmfit.report.typeset import typeset
+from firmfit.studies.labels import Labels
+from firmfit.tables import Figure, Table
 
 SYNTHETIC = "SYNTHETIC DATA: these figures describe no real firm."
 _LIST_VERSION = 1
@@ -26,7 +28,14 @@ class Command:
     text: str
 
 
-Item = str | Command | Table | Figure | Chart
+@dataclass(frozen=True)
+class Verbatim:
+    """A table whose names stay as they are typed, such as one that quotes SQL."""
+
+    table: Table
+
+
+Item = str | Command | Table | Verbatim | Figure | Chart
 
 
 @dataclass(frozen=True)
@@ -43,11 +52,23 @@ class Page:
     synthetic: bool
     warnings: Sequence[str]
     sections: Sequence[Section]
+    labels: Labels
+    summary: Sequence[str] = ()
 
 
 def write_page(page: Page, path: Path, folder: Path) -> Path:
     """Tables and figures go to `folder`/tables and `folder`/figures."""
-    exhibits = _Exhibits(SYNTHETIC if page.synthetic else "")
+    html, contents = render(page)
+    tables = [Path(name).name for name in contents if name.endswith(".tex")]
+    contents["tables/all.tex"] = latex.document(tables).encode()
+    _replace_files(folder, contents)
+    write_file(path, html)
+    return path
+
+
+def render(page: Page, names: Sequence[str] = ()) -> tuple[bytes, dict[str, bytes]]:
+    """The HTML, and the files that go with it. `names` replace those taken from the titles."""
+    exhibits = _Exhibits(SYNTHETIC if page.synthetic else "", page.labels, names)
     sections = [
         {
             "title": section.title,
@@ -59,31 +80,34 @@ def write_page(page: Page, path: Path, folder: Path) -> Path:
     ]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
-    warnings = list(dict.fromkeys([*page.warnings, *exhibits.warnings]))
-    html = template.render(page=page, label=exhibits.label, warnings=warnings, sections=sections)
-    tables = [Path(name).name for name in exhibits.files if name.endswith(".tex")]
-    exhibits.files["tables/all.tex"] = latex.document(tables).encode()
-    _replace_files(folder, exhibits.files)
-    _write(path, html.encode())
-    return path
+    html = template.render(
+        page=page,
+        label=exhibits.label,
+        summary=[page.labels.sentence(paragraph) for paragraph in page.summary],
+        warnings=list(dict.fromkeys([*page.warnings, *exhibits.warnings])),
+        sections=sections,
+    )
+    return html.encode(), exhibits.files
 
 
 class _Exhibits:
     """Turns a page's items into the template's blocks, and collects the files that go with them."""
 
-    def __init__(self, label: str) -> None:
-        self.label = label
+    def __init__(self, label: str, labels: Labels, names: Sequence[str]) -> None:
+        self.label, self.labels, self.names = label, labels, iter(names)
         self.files: dict[str, bytes] = {}
         self.warnings: list[str] = []
 
     def block(self, item: Item) -> dict[str, Any]:
         if isinstance(item, str):
-            return {"kind": "text", "text": item}
+            return {"kind": "text", "text": self.labels.sentence(item)}
         if isinstance(item, Command):
             return {"kind": "command", "text": item.text}
+        if isinstance(item, Verbatim):
+            return self._table(item.table, Labels())
         if isinstance(item, Table):
-            return self._table(item)
-        chart = panels(item) if isinstance(item, Figure) else item
+            return self._table(item, self.labels)
+        chart = panels(charts.labelled(item, self.labels)) if isinstance(item, Figure) else item
         name, drawn = self._name("figures", chart.title, "pdf"), charts.render(chart, self.label)
         self.files[f"{name}.pdf"] = drawn.pdf
         if drawn.lacks_glyphs:
@@ -91,20 +115,16 @@ class _Exhibits:
                 "No installed font has all the characters of the figures' labels, so their PDF "
                 "files show boxes there. Install one, such as Noto Sans CJK."
             )
-        return {"kind": "figure", "chart": chart, "image": drawn.image, "file": name}
+        title, note = map(self.labels.sentence, (chart.title, chart.note))
+        return {"kind": "figure", "title": title, "note": note, "image": drawn.image, "file": name}
 
-    def _table(self, table: Table) -> dict[str, Any]:
-        name = self._name("tables", table.title, "csv")
-        labelled = replace(table, note=f"{self.label} {table.note}".strip())
-        self.files[f"{name}.tex"] = latex.table(labelled).encode()
-        self.files[f"{name}.csv"] = as_csv(table, synthetic=bool(self.label))
-        return {
-            "kind": "table",
-            "table": table,
-            "numeric": [table.is_numeric(column) for column in range(len(table.columns))],
-            "rows": [[format_cell(cell) for cell in row] for row in table.rows],
-            "file": name,
-        }
+    def _table(self, table: Table, labels: Labels) -> dict[str, Any]:
+        name = next(self.names, None) or self._name("tables", table.title, "csv")
+        shown = typeset(table, labels)
+        marked = replace(shown, note=[f"{self.label} ", *shown.note])
+        self.files[f"{name}.tex"] = latex.table(marked).encode()
+        self.files[f"{name}.csv"] = as_csv(table, labels, synthetic=bool(self.label))
+        return {"kind": "table", "table": shown, "file": name}
 
     def _name(self, kind: str, title: str, suffix: str) -> str:
         slug = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("'", ""))[:70].strip("-") or kind
@@ -121,13 +141,13 @@ def _replace_files(folder: Path, contents: dict[str, bytes]) -> None:
     with suppress(InputError):
         earlier = read_document(listing, "files", _LIST_VERSION).get("files", [])
     for name, content in contents.items():
-        _write(folder / name, content)
+        write_file(folder / name, content)
     for name in earlier:
         if name not in contents and re.fullmatch(r"(tables|figures)/[a-z0-9-]+\.\w+", str(name)):
             (folder / name).unlink(missing_ok=True)
     write_document(listing, "files", _LIST_VERSION, {"files": list(contents)})
 
 
-def _write(path: Path, content: bytes) -> None:
+def write_file(path: Path, content: bytes) -> None:
     with replacing(path) as scratch:
         scratch.write_bytes(content)

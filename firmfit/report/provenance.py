@@ -9,7 +9,7 @@ from typing import Any
 from firmfit.pipeline.replicate import Replication
 from firmfit.tables import Table
 
-_NOT_SHOWN = ("model", "spells", "patterns", "cluster")
+_NOT_SHOWN = ("model", "spells", "patterns", "cluster", "sample", "labels", "layout")
 _PACKAGES = ("firmfit", "numpy", "scipy", "numba", "polars", "duckdb", "linearmodels")
 
 

@@ -19,6 +19,7 @@ from firmfit.stats.panel import Panel
 from firmfit.stats.regression import Analyses
 from firmfit.stats.statistics import Statistic
 from firmfit.stats.weights import Weights
+from firmfit.studies.labels import Labels
 from firmfit.studies.model import GRIDS, Model
 from firmfit.tables import Values
 
@@ -118,7 +119,8 @@ class Study:
     prices: those at which a solve is timed, where the model has an equilibrium loop.
     caveats: warnings for every result. data_caveats: further ones for every estimate on data.
     state: the variable to plot policies against, where none follows the model's first grid.
-    glossary: what each parameter, variable and aggregate means, for the report.
+    glossary: what each parameter, moment, variable and aggregate means. Tables show the first line.
+    symbols: those of the parameters whose names do not spell them.
     set_by_user: the parameters that the user set, which no first step overrides.
     truth: the parameters that generated the data, where those are known.
     """
@@ -148,6 +150,7 @@ class Study:
     glossary: Mapping[str, str] = field(default_factory=dict)
     set_by_user: frozenset[str] = frozenset()
     truth: Values = field(default_factory=dict)
+    symbols: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.grid not in GRIDS:
@@ -171,6 +174,10 @@ class Study:
     @property
     def label(self) -> str:
         return label(self.name, self.variant)
+
+    @property
+    def labels(self) -> Labels:
+        return Labels.of(self.glossary, self.symbols, self.model.defaults if self.model else ())
 
     def columns_read(self) -> set[str]:
         """In lower case, every name that may be a column of the loaded table that it reads."""

@@ -18,6 +18,7 @@ from firmfit.stats.model import model_variables
 from firmfit.stats.panel import Panel
 from firmfit.stats.regression import Analyses
 from firmfit.stats.statistics import Statistic
+from firmfit.studies.labels import checked_symbols
 from firmfit.studies.model import Model
 from firmfit.studies.moment_table import Moments, read_moments
 from firmfit.studies.study import Data, Study
@@ -29,7 +30,7 @@ VERSION = 1
 _TEXTS = ("title", "base", "variant", "model")
 _TABLES = (
     *("options", "sample", "variables", "moments", "model_moments", "parameters"),
-    *("published", "glossary", "estimation", "simulation", "first_step"),
+    *("published", "glossary", "symbols", "estimation", "simulation", "first_step"),
 )
 _SEARCH = ("method", "local", "points", "restarts", "batch", "max_evaluations")
 # The other tables' keys are the user's own names.
@@ -145,14 +146,21 @@ def from_dict(
         printed = replace(printed, model={}, parameters={}, standard_errors={}, aggregates={})
     estimation = tables["estimation"]
     where, file = tables["sample"].get("where"), _sample_file(tables["sample"], path.parent)
-    glossary = {name: str(text) for name, text in tables["glossary"].items()}
+    # Nor does its description apply to a moment or a variable that the file defines anew.
+    redefined = {*moments, *tables["variables"]}
+    glossary = {name: text for name, text in study.glossary.items() if name not in redefined}
+    glossary |= {name: str(text) for name, text in tables["glossary"].items()}
+    for name in tables["symbols"]:
+        if name not in (parameters := study.require_model().defaults):
+            raise unknown("parameter", name, parameters, "[symbols]")
     study = replace(
         study,
         name=path.stem,
         title=content.get("title", study.title or path.stem),
         data=replace(data, where=where, variables=tables["variables"], file=file),
         printed=printed,
-        glossary={**study.glossary, **glossary},
+        glossary=glossary,
+        symbols={**study.symbols, **checked_symbols(tables["symbols"])},
         model_moments={**study.model_moments, **moments, **model_moments},
         targets=estimation.get("targets", study.targets or list(tables["published"])),
         weights=estimation.get("weights"),

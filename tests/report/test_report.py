@@ -16,6 +16,8 @@ import firmfit
 from firmfit.charts import panels
 from firmfit.pipeline import audit
 from firmfit.report import charts, latex
+from firmfit.report.typeset import typeset
+from firmfit.studies.labels import Labels
 from firmfit.tables import Figure, Plot, Table
 
 MARKUP, FORMULA, ODD = "<b>R&D_100%</b>", "=1+1", r"[$x^2$] \input{é ρ 资产"
@@ -58,13 +60,13 @@ def report(tmp_path_factory, panel_file):
 
 
 def text_of(html):
-    return unescape(re.sub(r"<[^>]+>", " ", html))
+    return unescape(re.sub(r"<[^>]+>", " ", re.sub(r"</?(span|i|sub|sup)\b[^>]*>", "", html)))
 
 
 def test_it_has_every_part_and_needs_no_other_file(report):
     html = report.report.read_text("utf-8")
     parts = ["Rows dropped", "Descriptive statistics", "J = ", "The fit of each", "Slices of"]
-    parts += ["Sensitivity of", "against gamma", "Policy functions", "The distribution of firms"]
+    parts += ["Sensitivity of", "against γ", "Policy functions", "The distribution of firms"]
     parts += ["Difference in std. errors", report.data.inputs["panel.csv"], "firmfit replicate"]
     assert [part for part in parts if part not in text_of(html)] == []
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', html)} == {"data:", "#sect"}
@@ -166,8 +168,8 @@ def test_a_papers_report_needs_no_data(tmp_path):
 
 
 def test_a_long_table_continues_and_a_legend_keeps_odd_names():
-    tex = latex.table(Table("Long", ("n", "x"), [(n, -0.5) for n in range(40)]))
-    assert (tex.count(r"\toprule"), tex.count("$-$0.5000")) == (2, 40)
+    tex = latex.table(typeset(Table("Long", ("n", "x"), [(n, -0.5) for n in range(50)]), Labels()))
+    assert (tex.count(r"\toprule"), tex.count("$-$0.5000")) == (2, 50)
     figure = Figure("Two", [Plot("p", "x", "y", [0, 1], {"_hidden": [1, None], "b": [2, 3]})])
     svg = base64.b64decode(charts.render(panels(figure), "").image.partition(",")[2])
     assert b"<!-- _hidden -->" in svg

@@ -1,0 +1,79 @@
+"""The notes under a table of estimates: the sample, the weights, the errors and the clustering."""
+
+from collections.abc import Mapping, Sequence
+
+from firmfit.pipeline.estimate_file import Estimate
+
+_WEIGHTS = {
+    "optimal": "the inverse of their covariance matrix",
+    "diagonal": "the inverses of their variances",
+    "identity": "the identity matrix",
+    "relative": "the inverses of their squared values",
+    "given": "a given matrix",
+}
+
+
+def listed(items: Sequence[str]) -> str:
+    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def sample(estimate: Estimate) -> str:
+    if estimate.source == "published":
+        return "The targets are published moments."
+    kind = "SYNTHETIC sample" if estimate.synthetic else "sample"
+    if not (size := estimate.settings.get("sample")):
+        return f"The estimate's file does not record the size of its {kind}."
+    return f"The {kind} has {size['rows']:,} firm-years of {size['firms']:,} firms."
+
+
+def weights(estimate: Estimate) -> str:
+    return f"Moments are weighted by {_WEIGHTS.get(estimate.weights, estimate.weights)}."
+
+
+def errors(estimate: Estimate) -> str:
+    if estimate.worst_case:
+        return (
+            "Standard errors, in parentheses, are the largest that the targets' unknown "
+            "correlations allow."
+        )
+    if all(moment.se is None for moment in estimate.moments.values()):
+        return "The targets have no covariance, so there are no standard errors."
+    if not (cluster := estimate.settings["cluster"]):
+        return "Standard errors are in parentheses."
+    by = listed([column.strip() for column in cluster.split(",")])
+    return f"Standard errors, in parentheses, are clustered by {by}."
+
+
+def doubts(estimate: Estimate) -> list[str]:
+    flags = [
+        f"The estimate of {n} is {p.status.replace(';', ' and')}."
+        for n, p in estimate.parameters.items()
+        if p.status
+    ]
+    return flags if estimate.converged else ["The search did not converge.", *flags]
+
+
+def method(estimate: Estimate) -> list[str]:
+    return [sample(estimate), weights(estimate), errors(estimate)]
+
+
+def by_column(sentences: Mapping[str, Sequence[str]]) -> str:
+    """Each column's sentences. One that does not hold for all is led by its columns' headings."""
+    columns: dict[str, list[str]] = {}
+    for heading, own in sentences.items():
+        for sentence in own:
+            columns.setdefault(sentence, []).append(heading)
+    groups: dict[str, list[str]] = {"": []}
+    for sentence, headings in columns.items():
+        lead = "" if len(headings) == len(sentences) else f"{listed(headings)}: "
+        groups.setdefault(lead, []).append(sentence)
+    return " ".join(lead + " ".join(group) for lead, group in groups.items() if group)
+
+
+def of_moments(estimate: Estimate) -> list[str]:
+    """As `method`, for a table whose errors are the data's."""
+    if estimate.source == "data":
+        return method(estimate)
+    has_errors = any(moment.se is not None for moment in estimate.moments.values())
+    said = ["Standard errors are in parentheses."] if has_errors else []
+    return [sample(estimate), weights(estimate), *said]
