@@ -1,5 +1,6 @@
 """Lei (2023): borrowing limits, costly equity and the debt tax shield in general equilibrium."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,27 @@ from firmfit.models.equilibrium import clear_market
 # Points for capital and debt. The five shock points are part of the model, since the lowest
 # one sets the borrowing limit.
 GRIDS = {"coarse": (30, 5), "fast": (80, 9), "paper": (100, 40), "fine": (400, 30)}
+_LOWEST_CAPITAL, _HIGHEST_CAPITAL = 0.001, 100  # of the paper's grid
+
+
+def _shifted_geometric(low: float, high: float, points: int, shift: float) -> np.ndarray:
+    return np.geomspace(low + shift, high + shift, points) - shift
+
+
+def _two_sided(low: float, high: float, points: int) -> np.ndarray:
+    cash = np.geomspace(_LOWEST_CAPITAL, -low, points // 2)
+    return np.concatenate([-cash[::-1], np.geomspace(_LOWEST_CAPITAL, high, points - points // 2)])
+
+
+# Appendix B.1 has one debt grid for all firms, "geometrically spaced" from a negative `low` to a
+# positive `high`. No geometric sequence changes sign, so each of these is a reading of it.
+DEBT_GRIDS: dict[str, Callable[[float, float, int], np.ndarray]] = {
+    "plus-one": lambda low, high, n: _shifted_geometric(low, high, n, 1),
+    "from-one": lambda low, high, n: _shifted_geometric(low, high, n, 1 - low),
+    "from-cash": lambda low, high, n: _shifted_geometric(low, high, n, -2 * low),
+    "from-zero": lambda low, high, n: _shifted_geometric(low, high, n, _LOWEST_CAPITAL - low),
+    "two-sided": _two_sided,
+}
 
 DOMAINS = {
     "rho": domains.PERSISTENCE,
@@ -54,6 +76,7 @@ class Model:
     labor_disutility: float = 2.0
     entry: bool = False  # equation (6); the printed figures need a distribution without it
     year_end: bool = False  # ratios as the sample's accounts give them, not as the paper's model
+    debt_grid: str | None = None  # one of DEBT_GRIDS; None is ours, which scales with capital
     grid: str = "fast"
 
     def economy(self, wage: float | None = None) -> Economy:
@@ -124,23 +147,34 @@ class Model:
         """Equation (7), with productivity, capital and debt on its (z, k, b) grid."""
         shock = self._shock()
         capital = self._capital_grid(shock, wage)
-        z, k, share = np.ix_(np.exp(shock.values), capital, self._debt_shares())
+        z, k = np.exp(shock.values)[:, None, None], capital[None, :, None]
         after_tax = (1 - self.tau) * (1 - self.nu) * self._output(z, k, wage)
-        debt = share * (after_tax[0] + self.s * (1 - self.delta) * k[0])
+        limit = after_tax[:1] + self.s * (1 - self.delta) * k
+        if self.debt_grid:
+            highest = limit.max()
+            points = DEBT_GRIDS[self.debt_grid](-0.01 * highest, highest, GRIDS["paper"][1])
+            debt = np.broadcast_to(points, (1, len(capital), len(points)))
+        else:
+            debt = self._debt_shares() * limit
         net_worth = after_tax + (1 - self.delta) * k - debt
         problem = FirmProblem(
             shocks=shock,
             resources=net_worth,
             cost=capital + self._adjustment(capital[:, None], capital),
             proceeds=debt / (1 + self.r * (1 - self.tau_shield)),
+            feasible=debt <= limit if self.debt_grid else True,
             issuance_cost=self.eta1,
             discount=1 / (1 + self.r),
             exit_rate=self.exit_rate,
             exit_value=net_worth,
-            choices="grid" if self.grid == "paper" else "continuous",
+            choices="grid" if self._is_discrete else "continuous",
             limits=["highest debt"],
         )
         return problem, (z, k, debt)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self.grid == "paper" or self.debt_grid is not None
 
     def _shock(self) -> Shock:
         if self.alpha + self.nu >= 1:
@@ -168,15 +202,15 @@ class Model:
         return float(supply_wage ** ((1 - self.alpha - self.nu) / (1 - self.alpha)))
 
     def _capital_grid(self, shock: Shock, wage: float) -> np.ndarray:
-        points = GRIDS[self.grid][0]
-        if self.grid == "paper":
-            return np.geomspace(0.001, 100, points)
+        if self._is_discrete:  # so wide a range needs at least the paper's number of points
+            points = GRIDS["fine" if self.grid == "fine" else "paper"][0]
+            return np.geomspace(_LOWEST_CAPITAL, _HIGHEST_CAPITAL, points)
         target = self._frictionless_capital(shock, wage)
         smallest = target.min()
         if self.entry:
             smallest = min(smallest, self.entrant_capital * shock.stationary @ target)
         # Adjustment costs shrink every firm, and the tax shield lifts the largest.
-        return np.geomspace(smallest / (2 + 8 * self.psi0), 1.5 * target.max(), points)
+        return np.geomspace(smallest / (2 + 8 * self.psi0), 1.5 * target.max(), GRIDS[self.grid][0])
 
     def _debt_shares(self) -> np.ndarray:
         """Debt over its limit: zero and the limit are points, and most lie near the limit."""

@@ -37,10 +37,7 @@ def _of_group(group: str, checks: Sequence[Check]) -> Table:
     tried = {attempt.name: attempt for check in checks for attempt in check.attempts}
     numbers = {name: number for number, name in enumerate(tried, start=1)}
     columns, rows = _COLUMNS, [_row(check) for check in checks]
-    remarks = [
-        check.note or "; ".join(f"({numbers[a.name]}) {_result(a)}" for a in check.attempts)
-        for check in checks
-    ]
+    remarks = [check.note or _results(check.attempts, numbers) for check in checks]
     if any(remarks):
         rows = [[*row, remark] for row, remark in zip(rows, remarks, strict=True)]
     note = " ".join(
@@ -73,6 +70,18 @@ def _row(check: Check) -> list[Cell]:
     return [check.name, check.printed, check.paper_grid, check.fine_grid, shown]
 
 
+def _results(attempts: Sequence[Attempt], numbers: Mapping[str, int]) -> str:
+    """By outcome, and first those that explain the figure: "reaches it: (2) 0.362; ..."."""
+    by_outcome: dict[str, list[str]] = {}
+    for attempt in sorted(attempts, key=lambda attempt: not attempt.explains):
+        entry = f"({numbers[attempt.name]}) {_detail(attempt)}".rstrip()
+        by_outcome.setdefault(attempt.outcome, []).append(entry)
+    return "; ".join(f"{outcome}: {', '.join(entries)}" for outcome, entries in by_outcome.items())
+
+
 def _result(attempt: Attempt) -> str:
-    detail = attempt.evidence if attempt.value is None else format_cell(attempt.value)
-    return f"{attempt.outcome}: {detail}" if detail else attempt.outcome
+    return f"{attempt.outcome}: {_detail(attempt)}".removesuffix(": ")
+
+
+def _detail(attempt: Attempt) -> str:
+    return attempt.evidence if attempt.value is None else format_cell(attempt.value)

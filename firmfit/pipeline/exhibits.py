@@ -33,9 +33,12 @@ def table_on_both_grids(
     compare: Callable[[ExperimentContext], Comparisons],
     note: str,
     *,
-    audited: bool,
+    audited: bool | Callable[[ExperimentContext], Comparisons],
 ) -> Experiment:
-    """An experiment that sets each printed figure beside ours on the paper's and the fine grid."""
+    """An experiment that sets each printed figure beside ours on the paper's and the fine grid.
+
+    audited: whether the audit has these figures, or else the ones that it has in their place.
+    """
 
     def run(context: ExperimentContext) -> list[Exhibit]:
         paper, fine = (compare(context.with_study(grid=grid)) for grid in ("paper", "fine"))
@@ -46,7 +49,8 @@ def table_on_both_grids(
         return [Table(title, (*headings, "Paper", "Paper's grid", "Fine grid"), rows, note)]
 
     def audit(context: ExperimentContext) -> PrintedAndOurs:
-        return {", ".join(labels): (printed, ours) for labels, printed, ours in compare(context)}
+        rows = (audited if callable(audited) else compare)(context)
+        return {", ".join(labels): (printed, ours) for labels, printed, ours in rows}
 
     return Experiment(title, run, audit=audit if audited else None)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import firmfit
-from firmfit.models.lei2023 import Model
+from firmfit.models.lei2023 import DEBT_GRIDS, Model
 from firmfit.papers.lei2023.study import BASELINE
 
 
@@ -46,3 +46,23 @@ def test_the_wage_only_scales_firms():
     assert high.aggregates["capital"] / low.aggregates["capital"] == pytest.approx(1.5**-4)
     means = [economy.firms.mean(economy.variables["leverage"]) for economy in (low, high)]
     assert means[0] == pytest.approx(means[1])
+
+
+@pytest.mark.parametrize("reading", DEBT_GRIDS)
+def test_each_reading_of_the_debt_grid_has_the_printed_ends_and_size(reading):
+    _, (_, _, debt) = Model(**BASELINE.parameters, debt_grid=reading).problem(wage=1.0)
+    lowest_z = np.exp(-3 * 0.109 / np.sqrt(1 - 0.872**2))
+    profit = 0.4 * (lowest_z * 100**0.25 * 0.6**0.6) ** 2.5
+    highest = 0.8 * profit + 0.147 * 0.9 * 100
+    assert debt.shape == (1, 100, 40)
+    assert debt[0, 0, [0, -1]] == pytest.approx([-0.01 * highest, highest])
+    assert (np.diff(debt) > 0).all()
+    assert (debt == debt[:, :1]).all()
+
+
+def test_on_one_debt_grid_firms_still_keep_to_their_own_limit():
+    model = Model(**BASELINE.parameters, debt_grid="from-cash")
+    economy, (_, (z, k, debt)) = model.economy(wage=1.1), model.problem(wage=1.1)
+    limit = 0.8 * 0.4 * (z.min() * k**0.25 * (0.6 / 1.1) ** 0.6) ** 2.5 + 0.147 * 0.9 * k
+    spare = economy.firms.tomorrow(limit - debt)[economy.mass > 0]
+    assert 0 <= spare.min() < 0.01

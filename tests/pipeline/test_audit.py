@@ -86,7 +86,7 @@ def test_only_a_change_that_reaches_a_figure_or_an_argument_that_holds_explains_
     table = audit.tables(checks)[0]
     assert table.rows[1][4:] == [
         "open",
-        "(1) moves toward it: 9.000; (2) gives no result: a is negative.",
+        "moves toward it: (1) 9.000; gives no result: (2) a is negative.",
     ]
     assert "(1) a is 3. To repeat it: `firmfit experiments model.py why-three`." in table.note
     stored = json.loads(json.dumps([asdict(check) for check in checks]))

@@ -6,9 +6,11 @@ from math import log
 
 import numpy as np
 
+from firmfit.papers.lei2023.printed import FIGURES_2_AND_3
 from firmfit.papers.lei2023.study import BASELINE, MODEL_2
+from firmfit.pipeline.audit import percent_change
 from firmfit.pipeline.exhibits import comparative_statics, curves, vary
-from firmfit.pipeline.experiments import ExperimentContext
+from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
 from firmfit.tables import Exhibit, Figure, Plot, Values
 
 _RANGES = {
@@ -19,7 +21,8 @@ _RANGES = {
     "s": (0.0, 1.0),
 }
 _PLEDGEABLE = np.linspace(0, 1, 9).tolist()
-_SHIELDS = np.linspace(0, 0.6, 7).tolist()
+_SHIELDS = (np.arange(7) / 10).tolist()
+_LIMITS: Mapping[str, Values] = {"as estimated": {}, "s = 1": {"s": 1.0}}
 _ESTIMATES = {"Model 1": BASELINE.parameters, "Model 2": MODEL_2.parameters}
 
 
@@ -42,23 +45,41 @@ def statics(context: ExperimentContext) -> list[Exhibit]:
 
 
 def tax_shield(context: ExperimentContext) -> list[Exhibit]:
-    economies = {"as estimated": {}, "s = 1": {"s": 1.0}}
-    results = vary(context, "tau_shield", _SHIELDS, context.aggregates, economies)
-    at = context.values["tau_shield"]
+    results = vary(context, "tau_shield", _SHIELDS, context.aggregates, _LIMITS)
+    at, unit = context.values["tau_shield"], "% above tau_shield = 0.1"
+    # Without a tax shield, debt depends on how much cash the grid allows, so it is no base.
+    debt = {
+        label: [100 * (x / curve[1] - 1) if x and curve[1] else None for x in curve[1:]]
+        for label, curve in curves("debt", results).items()
+    }
     plots = [
-        Plot("Net debt", "tau_shield", "Level", _SHIELDS, curves("debt", results), at),
+        Plot("Net debt", "tau_shield", unit, _SHIELDS[1:], debt, at),
         Plot("TFP", "tau_shield", "% above no tax shield", _SHIELDS, _tfp_gains(results), at),
     ]
-    note = f"In general equilibrium. The dotted line marks tau_shield = {at:g}."
+    note = (
+        'In general equilibrium. Figure 2 is the curves "as estimated", and Figure 3 adds s = 1. '
+        f"The dotted line marks tau_shield = {at:g}."
+    )
     return [Figure("The tax shield, debt and TFP (Figures 2 and 3)", plots, note)]
+
+
+def rises_in_debt(context: ExperimentContext) -> PrintedAndOurs:
+    results = vary(context, "tau_shield", (0.1, 0.6), context.aggregates, _LIMITS)
+    return {
+        f"{label}, % rise in debt": (FIGURES_2_AND_3[label], percent_change(low, high))
+        for label, (low, high) in curves("debt", results).items()
+        if low and high
+    }
 
 
 def limit(context: ExperimentContext) -> list[Exhibit]:
     others = {"alpha": 0.21, "nu": 0.5, "delta": 0.06, "r": 0.06}
     panels: dict[str, Mapping[str, Values]] = {
-        "By tax shield": {f"tau_shield = {x:g}": {"tau_shield": x} for x in (0.0, 0.2, 0.4)},
-        "By other parameters": {f"{name} = {x:g}": {name: x} for name, x in others.items()},
-        "At the paper's two estimates": _ESTIMATES,
+        "By tax shield (Figure 4)": {
+            f"tau_shield = {x:g}": {"tau_shield": x} for x in (0.0, 0.2, 0.4)
+        },
+        "By other parameters (Figure 5)": {f"{n} = {x:g}": {n: x} for n, x in others.items()},
+        "By estimate (Figure 7)": _ESTIMATES,
     }
     plots = []
     for title, economies in panels.items():

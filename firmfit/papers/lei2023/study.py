@@ -10,7 +10,13 @@ from firmfit.studies.model import Model
 from firmfit.studies.study import Data, Printed, Study
 
 # matched: the model's firms are measured and trimmed exactly as the sample's are.
-VARIANTS = ("slope", "leverage", "entry", "matched")
+# debt-...: Model 1 on one reading of the printed debt grid.
+_DEBT_GRIDS = {f"debt-{name}": name for name in lei2023.DEBT_GRIDS}
+VARIANTS = ("slope", "leverage", "entry", "matched", *_DEBT_GRIDS)
+_ONE_DEBT_GRID = (
+    "With one debt grid for all firms, the debt moments depend on where its points fall, and so on "
+    "the wage. `solve` clears the labor market first, and an estimation does not."
+)
 
 BOUNDS = {
     "rho": (0.5, 0.95),
@@ -93,17 +99,23 @@ def study(variant: str, options: dict[str, Any]) -> Study:
     if variant == "matched":
         on_model, printed = dict(data.moments), replace(printed, model={})
         targets += ["mean_leverage", "autocorr_investment"]
+    switches: dict[str, Any] = {"entry": variant == "entry", "year_end": variant == "matched"}
+    if is_reading := variant in _DEBT_GRIDS:
+        switches["debt_grid"] = _DEBT_GRIDS[variant]
     return Study(
         name="lei2023",
         title="Lei (2023): financial frictions and the debt tax shield",
         variant=variant,
         data=data,
         targets=targets,
-        model=Model.built_in(lei2023, entry=variant == "entry", year_end=variant == "matched"),
+        model=Model.built_in(lei2023, **switches),
         values=printed.parameters,
         bounds=BOUNDS,
         model_moments=on_model,
         printed=printed,
         simulation=Simulation(firm_years=100_000),
         prices={"wage": BASELINE.aggregates["wage"]},
+        caveats=[_ONE_DEBT_GRID] if is_reading else [],
+        grid="paper" if is_reading else "fast",
+        finish_on_fine=not is_reading,
     )
