@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from firmfit.errors import ModelError
-from firmfit.models.yi2024 import GRIDS, QUINTILES, Model
+from firmfit.models.yi2024 import GRIDS, QUINTILES, Grid, Model
 from firmfit.papers.yi2024 import data
 from firmfit.papers.yi2024.study import PRINTED, TARGETS, study
 from firmfit.pipeline import solve
@@ -48,6 +48,7 @@ def targets(model):
 
 @pytest.mark.parametrize("sigma", [0.05, 0.5, 1.0, 2.0])
 def test_without_frictions_firms_pay_only_user_costs(sigma, monkeypatch):
+    monkeypatch.setitem(GRIDS, "fine", Grid(21, 2, 1))  # with every state
     m = replace(SMALL, **FREE, sigma=sigma, grid="fine")
     shock, other, estate = m.axes(GRIDS["fine"])
     firms = m.economy().firms
@@ -150,6 +151,32 @@ def test_fewer_firms_are_constrained_as_assets_secure_more():
     by_size = [aggregates[1][f"constrained_share_q{n}"] for n in QUINTILES]
     assert np.mean(by_size) == pytest.approx(shares[1])
     assert by_size[0] > by_size[-1]
+
+
+@pytest.mark.parametrize("grid", ["paper", "fast"])
+def test_a_top_on_capital_binds_exactly_and_is_no_edge(grid):
+    m = replace(SMALL, grid=grid, delta_k=1 - 0.88**2)  # so one top can lie on both assets' points
+    free = m.economy()
+    top = free.firms.mean(free.variables["k"])
+    capped = replace(m, k_max=top).economy()
+    k, h = (capped.variables[name][capped.mass > 1e-12] for name in "kh")
+    assert (k.max(), h.max()) == pytest.approx((top, top * m.frictionless_h_k))
+    assert capped.aggregates["capital"] < free.aggregates["capital"]
+    assert set(capped.firms.edge_mass()) == {"lowest k", "lowest h"}
+    slack = replace(m, k_max=free.variables["k"].max() / 0.88**100).economy()
+    assert slack.aggregates == pytest.approx(free.aggregates, rel=1e-3)  # ends of splines differ
+    assert "highest k" in slack.firms.edge_mass()
+    with pytest.raises(ModelError, match="is below"):
+        replace(m, k_max=0.01).economy()
+
+
+@pytest.mark.parametrize("changes", [{}, {"sigma": 2.0, "f_h": 0.5, "sigma_z": 0.5}], ids=str)
+def test_constrained_firms_are_those_found_on_the_whole_grid(changes, monkeypatch):
+    m = replace(SMALL, phi_k=0.1, phi_h=0.1, **changes)
+    narrow = m.aggregates(m.economy())
+    monkeypatch.setitem(GRIDS, "fast", Grid(11, 1, 1))
+    assert 0.05 < narrow["constrained_share"] < 0.95
+    assert narrow == pytest.approx(m.aggregates(m.economy()), abs=0.005)
 
 
 @pytest.mark.parametrize("changes", [{"alpha": 0.99}, {"delta_h": 1e-4}, {"alpha": 0.99999}])

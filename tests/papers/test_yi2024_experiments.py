@@ -1,13 +1,28 @@
 """Yi's tables, against the model solved directly."""
 
 from dataclasses import replace
+from math import isnan
 
+import numpy as np
 import pytest
 
+import firmfit
 from firmfit.models.yi2024 import GRIDS
-from firmfit.papers.yi2024 import experiments
-from firmfit.papers.yi2024.study import study
+from firmfit.papers.yi2024 import elasticities, experiments
+from firmfit.papers.yi2024.specifications import specification
+from firmfit.papers.yi2024.study import (
+    COLUMNS,
+    PRINTED,
+    TARGETS,
+    WEIGHTS,
+    WEIGHTS_CAVEAT,
+    distance,
+    study,
+)
 from firmfit.pipeline.experiments import ExperimentContext
+
+DATA = np.array([PRINTED["full"].data[name] for name in TARGETS])
+SLOPES = np.array([[1, 0], [0, 1], [1, 1], [2, -1], [-1, 3], [0.5, 0]])
 
 
 def small_context():
@@ -32,13 +47,78 @@ def test_table_6_is_the_model_under_each_change(monkeypatch):
     audited = experiments._audit_table_6(context)
     printed, ours = audited["Real estate secures nothing: change in fixed assets, %"]
     assert (printed, ours) == (3.0, pytest.approx(100 * (ratios[2] - 1)))
+    assert audited["Real estate secures nothing: change in mean h/k, %"] == (
+        -9,
+        pytest.approx(change),
+    )
     assert [name for name in audited if name.startswith("Baseline")] == ["Baseline: mean h/k"]
 
 
-def test_an_elasticity_is_that_of_a_known_function():
-    def moments(values):
-        return [3 * values["f_h"] ** 2, 5.0, 0.0]
+def test_elasticities_are_those_of_the_model_solved_directly(monkeypatch):
+    monkeypatch.setattr(elasticities, "_PRINTED_ELASTICITIES", {"full": [(0.0, 7.0)] * 6})
+    context = small_context()
+    context = context.with_study(context.study.with_parameters({"gamma": 0.0}), grid="paper")
+    found = elasticities.audit(context)
+    low, at, high = (
+        context.moments(["mean_h_k"], {"f_k": context.values["f_k"] * factor})["mean_h_k"]
+        for factor in (0.8, 1, 1.2)
+    )
+    assert low != high
+    assert found["Full model: mean_h_k by f_k"] == (7.0, pytest.approx((high - low) / at / 0.4))
+    assert isnan(found["Full model: mean_h_k by gamma"][1])
+    square = ({"m": 3 * x**2} for x in (0.8, 1, 1.2))
+    assert elasticities.elasticity("m", *square) == pytest.approx(2)
+    assert elasticities.elasticity("m", {"m": 1}, {"m": 0}, {"m": 2}) is None
 
-    found = experiments._elasticity(moments, {"f_h": 0.4}, "f_h", moments({"f_h": 0.4}))
-    assert found == [pytest.approx(2), 0, None]
-    assert experiments._elasticity(moments, {"f_h": 0.0}, "f_h", [0, 5, 0]) == [None] * 3
+
+def test_figure_3_follows_each_constraint():
+    context = small_context().with_study(grid="paper")
+    [figure] = experiments.size_quintiles(context)
+    economy = context.economy({"phi_k": 0.0, "phi_h": 0.0})
+    h_k, inside = economy.variables["h_k"], economy.variables["in_quintile_2"]
+    expected = economy.firms.mean(h_k * inside) / 0.2
+    assert figure.plots[1].curves["ours"][1] == pytest.approx(expected)
+    audited = experiments._audit_figure_3(context)
+    assert audited["No outside funds: mean_h_k_q2"] == (0.5631, pytest.approx(expected))
+    change = audited["No constraint: change in h/k from quintile 1 to 5, %"][0]
+    assert change == pytest.approx(-38.1, abs=0.01)
+
+
+def test_another_column_keeps_the_top_on_capital_and_its_own_parameters():
+    context = small_context()
+    context = context.with_study(context.study.with_parameters({"k_max": 900.0}))
+    values = specification(context, "limit", []).values
+    assert (values["k_max"], values["f_h"], values["alpha"]) == (900.0, 0.3983, 0.7659)
+
+
+def test_the_slides_weights_give_the_distances_that_the_caveat_states():
+    distances = [round(distance(PRINTED[variant].model)) for variant in COLUMNS]
+    assert distances == [3455, 8709, 3249, 2435]
+    assert "3455, 8709, 3249, 2435" in WEIGHTS_CAVEAT
+
+
+def linear(gamma, f_h):
+    return dict(zip(TARGETS, DATA + SLOPES @ [gamma - 0.1, f_h - 0.4], strict=True))
+
+
+def estimate_linear(targets=TARGETS, **tables):
+    """A model whose standard errors are known exactly, on the paper's printed moments."""
+    parameters = {"gamma": [0, 0.2], "f_h": [0, 0.8]}
+    content = {"base": "yi2024", "model": linear, "parameters": parameters, **tables}
+    return firmfit.estimate(content, published=True, targets=targets)
+
+
+def test_printed_moments_get_standard_errors_and_the_caveat():
+    order = [4, 0, 2]  # a subset's covariance is a block of the inverse, not an inverse block
+    fit = estimate_linear([TARGETS[n] for n in order])
+    weights = np.linalg.inv(np.linalg.inv(WEIGHTS)[np.ix_(order, order)])
+    errors = np.diag(np.linalg.inv(SLOPES[order].T @ weights @ SLOPES[order])) ** 0.5
+    assert [p.se for p in fit.parameters.values()] == pytest.approx(errors, rel=1e-4)
+    assert WEIGHTS_CAVEAT in fit.warnings and fit.j_test.df == 1
+    assert "without standard errors" not in fit.heading()
+
+
+def test_the_slides_covariance_is_not_used_for_other_figures():
+    fit = estimate_linear(published={"spike_k": 0.3})
+    assert fit.weights == "relative" and WEIGHTS_CAVEAT not in fit.warnings
+    assert fit.parameters["gamma"].se is None

@@ -11,10 +11,13 @@ import statsmodels.formula.api as smf
 from firmfit.errors import InputError
 from firmfit.etl import load
 from firmfit.papers.yi2024 import data as yi
+from firmfit.papers.yi2024 import reports
 from firmfit.papers.yi2024.stocks import BOOKS, Asset, stocks
+from firmfit.papers.yi2024.study import study
 from firmfit.stats.covariance import Method
 from firmfit.stats.data import measure
 from firmfit.stats.panel import Panel
+from firmfit.stats.regression import Analyses
 from firmfit.synthetic_data.csmar import REVENUE
 
 _ = None
@@ -111,6 +114,20 @@ def test_analyses(sample):
     path = found.values["event_study"]["positive"]["long_debt"]["value"]
     assert path == pytest.approx(fit.params[["b2", "b1", "now", "a1", "a2"]].tolist())
 
+    figures = {figure.title[-3:-1].strip(): figure.plots for figure in found.figures}
+    assert list(figures) == ["1", "A1", "A2", "2", "A3", "A4"]
+    debt, error = figures["A3"][1], found.values["event_study"]["positive"]["long_debt"]["se"][2]
+    assert debt.curves["Estimate"] == path
+    assert debt.band[1][2] == pytest.approx(fit.params["now"] + 1.96 * error, abs=1e-4)
+    curvature = figures["2"][3]
+    assert (curvature.x[0], curvature.curves["GMM"][0]) == (0.05, estimate["alpha"])
+    d = sample.frame.to_pandas()
+    by_year = trim(d.investment_h).groupby(d.year).mean().dropna()
+    assert figures["A2"][1].x == by_year.index.tolist()
+    assert figures["A2"][1].curves["Mean"] == pytest.approx(by_year.tolist())
+    bars = figures["1"][0]
+    assert np.dot(bars.x, bars.curves["Data"]) == pytest.approx(trim(d.h_k).mean(), rel=0.01)
+
 
 def test_price_indexes(china_extracts, reloaded):
     data = reloaded(china_extracts, series=False)
@@ -125,3 +142,11 @@ def test_price_indexes(china_extracts, reloaded):
         load.load_series(name, data / "index.csv", data, chain=False)
     separate = yi.sample(data, yi.Options())
     assert np.allclose(separate.frame["relative_price"].drop_nulls(), 3)
+
+
+def test_the_first_step_uses_the_instruments_of_the_option(sample):
+    data = study("full", {"instrument_lags": 2, "sigma_points": 1}).data
+    found = Analyses()
+    reports.revenue_function(found, sample.frame, [0.05], lags=2)
+    first_step = data.first_step(Panel.from_frame(sample.frame), found)
+    assert first_step["alpha"].value == pytest.approx(found.values["revenue_function"]["alpha"])

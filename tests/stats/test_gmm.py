@@ -111,12 +111,17 @@ def test_revenue_function_recovers_its_parameters(sigma):
     assert fit.objective < 12  # χ² with two degrees of freedom
 
 
-def test_two_steps_agree_with_the_textbook_in_pandas():
+@pytest.mark.parametrize("lags", [1, 2])
+def test_two_steps_agree_with_the_textbook_in_pandas(lags):
     panel = revenues(1, 300, 0.5)
     rows = pl.DataFrame({n: panel.column(n) for n in ("year", "revenue", "k", "h")}).to_pandas()
     rows["firm"] = panel.firm
-    rows = rows.merge(rows.assign(year=rows.year + 1), on=["firm", "year"], suffixes=("", "1"))
-    z = np.log(rows[["k", "h", "revenue1", "k1", "h1"]])
+    levels, instruments = rows, ["k", "h"]
+    for n in range(1, lags + 1):
+        earlier = levels.assign(year=levels.year + n)
+        rows = rows.merge(earlier, on=["firm", "year"], suffixes=("", str(n)))
+        instruments += [f"revenue{n}", f"k{n}", f"h{n}"]
+    z = np.log(rows[instruments])
     z -= z.groupby(rows.year).transform("mean")
 
     def scores(p):
@@ -131,9 +136,9 @@ def test_two_steps_agree_with_the_textbook_in_pandas():
 
         return minimize(objective, [0.7, 0.75, 0.68], method="Nelder-Mead", tol=1e-5)
 
-    by_firm = scores(solve(np.eye(5)).x).groupby(rows.firm).sum().to_numpy()
+    by_firm = scores(solve(np.eye(len(instruments))).x).groupby(rows.firm).sum().to_numpy()
     second = solve(np.linalg.inv(by_firm.T @ by_firm))
-    fit = RevenueFunction(panel).estimate(0.5)
+    fit = RevenueFunction(panel, lags).estimate(0.5)
     assert [fit.rho_z, fit.alpha, fit.a] == pytest.approx(second.x, abs=1e-4)
     assert fit.objective == pytest.approx(second.fun, rel=1e-3)
 

@@ -13,7 +13,7 @@ from firmfit.etl import store
 from firmfit.etl.options import check_options
 from firmfit.etl.sample_builder import Sample, SampleBuilder
 from firmfit.etl.variables.panel import or_zero
-from firmfit.papers.yi2024 import reports
+from firmfit.papers.yi2024 import figures, reports
 from firmfit.papers.yi2024.stocks import BASE_YEAR, BOOKS, Asset, stocks
 from firmfit.stats.definition import CustomMoment, Definition, Moment, UndefinedMoment
 from firmfit.stats.design import design, quantile_influence, quantiles
@@ -62,6 +62,7 @@ class Options:
     sigma_low: float = 0.05
     sigma_high: float = 2.0
     sigma_points: int = 20
+    instrument_lags: int = 1  # as in the paper's text; the author's slides have 2
 
     def __post_init__(self) -> None:
         check_options(
@@ -76,6 +77,7 @@ class Options:
             sigma_low=(0.001, math.inf),
             sigma_high=(self.sigma_low, math.inf),
             sigma_points=(1, 1000),
+            instrument_lags=(1, 3),
         )
 
 
@@ -209,11 +211,12 @@ def analyses(sample: Sample, options: Options) -> Analyses:
     result = Analyses()
     frame, skipped = sample.frame, sample.skipped
     reports.describe(result, frame, options.trim)
+    _draw_sample(result, frame, options.trim)
     if "revenue" in skipped:
         result.skipped["revenue_function"] = skipped["revenue"]
     else:
         sigmas = np.linspace(options.sigma_low, options.sigma_high, options.sigma_points)
-        reports.revenue_function(result, frame, np.unique(sigmas).tolist())
+        reports.revenue_function(result, frame, np.unique(sigmas).tolist(), options.instrument_lags)
     for name in (*reports.BALANCES, "assets"):
         if name in skipped:
             result.skipped[f"event study with {name}"] = skipped[name]
@@ -221,3 +224,16 @@ def analyses(sample: Sample, options: Options) -> Analyses:
         balances = [name for name in reports.BALANCES if name not in skipped]
         reports.event_study(result, frame, balances, options.spike, options.trim)
     return result
+
+
+def _draw_sample(result: Analyses, frame: pl.DataFrame, trim: float) -> None:
+    panel, h_k = Panel.from_frame(frame), Moment("mean", "h_k", absorb=["year"], trim=trim or None)
+    try:
+        by_quintile = [_quintile_mean(h_k, quintile, panel).value for quintile in range(1, 6)]
+        result.figures.append(figures.composition(frame, trim, by_quintile))
+    except UndefinedMoment as error:
+        result.skipped["Figure 1"] = str(error)
+    if frame["investment_k"].count() and frame["investment_h"].count():
+        result.figures += figures.investment_rates(frame, trim)
+    else:
+        result.skipped["Figures A1 and A2"] = "an asset has no investment rate."

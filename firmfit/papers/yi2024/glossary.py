@@ -16,6 +16,7 @@ GLOSSARY = {
     "delta_k": "Depreciation rate of k",
     "delta_h": "Depreciation rate of h",
     "r": "Interest rate",
+    "k_max": "Highest k that a firm may hold, which also limits h; unlimited in the paper",
     "k": "All fixed capital but real estate",
     "h": "Real estate",
     "h_k": "h over k",

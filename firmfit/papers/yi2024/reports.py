@@ -6,6 +6,7 @@ from dataclasses import asdict
 import polars as pl
 
 from firmfit.etl.variables.panel import lag, positive, quantile, sort_panel, trimmed
+from firmfit.papers.yi2024 import figures
 from firmfit.papers.yi2024.revenue import PARAMETERS, RevenueFunction
 from firmfit.stats.definition import UndefinedMoment
 from firmfit.stats.panel import Panel
@@ -37,22 +38,26 @@ def describe(result: Analyses, frame: pl.DataFrame, trim: float) -> None:
     result.tables.append(Table("Investment and capital (Table 1)", columns, rows))
 
 
-def revenue_function(result: Analyses, frame: pl.DataFrame, sigmas: Sequence[float]) -> None:
+def revenue_function(
+    result: Analyses, frame: pl.DataFrame, sigmas: Sequence[float], lags: int = 1
+) -> None:
     complete = pl.all_horizontal(pl.col("revenue", "k", "h") > 0)
     recent = frame.filter(complete, pl.col("year") > pl.col("year").max() - _BALANCED_YEARS)
     balanced = recent.filter(pl.len().over("firm") == _BALANCED_YEARS)
-    _over_sigma(result, "revenue_function", "Revenue function", frame, sigmas)
-    title = f"Revenue function, balanced panel of the last {_BALANCED_YEARS} years"
-    _over_sigma(result, "revenue_function_balanced", title, balanced, sigmas)
+    _over_sigma(result, "revenue_function", "Revenue function (Table A1)", frame, sigmas, lags)
+    if fits := result.values.get("revenue_function_grid"):
+        result.figures.append(figures.revenue_function(fits))
+    title = f"Revenue function, balanced panel of the last {_BALANCED_YEARS} years (Table A2)"
+    _over_sigma(result, "revenue_function_balanced", title, balanced, sigmas, lags)
 
 
 def _over_sigma(
-    result: Analyses, key: str, title: str, frame: pl.DataFrame, sigmas: Sequence[float]
+    result: Analyses, key: str, title: str, frame: pl.DataFrame, sigmas: Sequence[float], lags: int
 ) -> None:
     try:
         if frame.is_empty():
             raise UndefinedMoment("no firm has positive revenue and capital in all of its years.")
-        function = RevenueFunction(Panel.from_frame(frame))
+        function = RevenueFunction(Panel.from_frame(frame), lags)
     except UndefinedMoment as error:
         result.skipped[key] = str(error)
         return
@@ -71,6 +76,7 @@ def _over_sigma(
     result.values[f"{key}_grid"] = [asdict(fit) for fit in fits]
     note = f"Two-step GMM on {function.rows:,} rows of {function.firms:,} firms, clustered by firm."
     note += (
+        f" The instruments are log k and log h, and their lags and log revenue's up to t − {lags}."
         " σ is the elasticity of substitution, ρ the persistence of the revenue shock z, α the "
         "curvature of revenue, and a the share of capital other than real estate. J is the GMM "
         "criterion, and s.e. the standard error of the column before."
@@ -119,3 +125,6 @@ def event_study(
             columns = ("Years since the spike", "-2", "-1", "0", "1", "2", "Rows")
             note = "With firm and year effects and log assets. Zero balances have no log."
             result.tables.append(Table(f"Cash and debt around {sign} spikes", columns, rows, note))
+            result.figures.append(
+                figures.event_study(sign, result.values["event_study"][sign], spike)
+            )

@@ -31,30 +31,31 @@ class RevenueEstimate:
 
 
 class RevenueFunction:
-    """The rows with positive revenue, k and h in two consecutive years."""
+    """The rows with positive revenue, k and h in their own year and in each of `lags` before."""
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, lags: int = 1) -> None:
         levels = [panel.column(name) for name in ("revenue", "k", "h")]
         now = [np.log(np.where(level > 0, level, np.nan)) for level in levels]
-        logs = np.array([*now, *(panel.lagged(values) for values in now)])
+        logs = np.array([*now, *(panel.lagged(x, n) for n in range(1, lags + 1) for x in now)])
         usable = ~np.isnan(logs).any(axis=0)
         self._panel, self._usable, self._firm = panel, usable, panel.firm[usable]
         self.rows, self.firms = len(self._firm), len(np.unique(self._firm))
         if self.firms < 10:
             raise UndefinedMoment(
-                f"only {self.firms} firms have positive revenue and capital two years running."
+                f"only {self.firms} firms have positive revenue and capital "
+                f"{lags + 1} years running."
             )
         self._logs = logs[:, usable]
         self._years = Effects([panel.year[usable]], np.ones(self.rows))
         # Instruments net of their year means do the work of year dummies that instrument
-        # themselves. They are k and h, chosen a year ahead, and all three lags.
+        # themselves. They are k and h, chosen a year ahead, and the lags of all three.
         self._instruments = np.column_stack([self._years.remove(x) for x in self._logs[1:]])
 
     def _shocks(self, alpha: float, a: float, sigma: float) -> list[np.ndarray]:
         """log z, now and a year before, net of year effects."""
         return [
             self._years.remove(revenue - alpha * log_capital(k, h, a, sigma))
-            for revenue, k, h in (self._logs[:3], self._logs[3:])
+            for revenue, k, h in (self._logs[:3], self._logs[3:6])
         ]
 
     def _innovations(self, rho: float, alpha: float, a: float, sigma: float) -> np.ndarray:

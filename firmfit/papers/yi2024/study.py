@@ -1,6 +1,7 @@
 """Yi (2024): its sample, its model and its printed figures (Tables 3, 4 and A3)."""
 
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -67,6 +68,11 @@ _MOMENTS = {
     "relative_negative_spike_k": (0.00, 0.00, 0.00, 0.00, 0.01),
     "relative_negative_spike_h": (0.04, 0.00, 0.04, 0.04, 0.02),
 }
+# Figure 4, read from its plot.
+CONSTRAINED_SHARES = {
+    f"constrained_share_q{n}": share
+    for n, share in enumerate((1.0, 0.97, 0.46, 0.02, 0.0), start=1)
+}
 # The lower triangle of the weight matrix in the author's slides (Yi 2024), in the order of TARGETS.
 _WEIGHTS = (
     (11122,),
@@ -108,6 +114,7 @@ PRINTED = {
         model={name: row[column] for name, row in _MOMENTS.items()},
         parameters={name: row[column][0] for name, row in _ESTIMATES.items()},
         standard_errors={n: row[column][1] for n, row in _ESTIMATES.items() if row[column][1]},
+        aggregates=CONSTRAINED_SHARES if variant == "full" else {},
         data_covariance=_COVARIANCE,
         covariance_caveat=WEIGHTS_CAVEAT,
     )
@@ -121,7 +128,8 @@ _NOT_ESTIMATED = {"ac": ("phi_k", "phi_h"), "limit": ("phi_k", "phi_h"), "symmet
 
 
 def study(variant: str, options: dict[str, Any]) -> Study:
-    data = replace(Data.from_module(data_module, "csmar", options), first_step=_revenue_parameters)
+    data = Data.from_module(data_module, "csmar", options)
+    data = replace(data, first_step=partial(_revenue_parameters, data.options["instrument_lags"]))
     untrimmed, printed = data_module.Options(**{**data.options, "trim": 0.0}), PRINTED[variant]
     return Study(
         name="yi2024",
@@ -140,11 +148,11 @@ def study(variant: str, options: dict[str, Any]) -> Study:
     )
 
 
-def _revenue_parameters(panel: Panel, analyses: Analyses) -> dict[str, Sums]:
+def _revenue_parameters(lags: int, panel: Panel, analyses: Analyses) -> dict[str, Sums]:
     """At the σ with the least objective. One at an end of its grid is taken as known."""
     if "revenue_function" not in analyses.values:
         return {}
     sigma = analyses.values["revenue_function"]["sigma"]
     grid = [fit["sigma"] for fit in analyses.values["revenue_function_grid"]]
-    estimates = RevenueFunction(panel).statistics(sigma, min(grid) < sigma < max(grid))
+    estimates = RevenueFunction(panel, lags).statistics(sigma, min(grid) < sigma < max(grid))
     return {name: estimates[name] for name in REVENUE_PARAMETERS}
