@@ -1,6 +1,8 @@
+import bz2
 import csv
 import gzip
 import io
+import lzma
 import subprocess
 import sys
 import zipfile
@@ -36,6 +38,8 @@ def zipped(**members):
 
 SAVED_FORMS = {
     "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "xz": lzma.compress(PLAIN.encode()),
+    "bzip2": bz2.compress(PLAIN.encode()),
     "utf-16": PLAIN.encode("utf-16"),
     "utf-16 unmarked": PLAIN.encode("utf-16-be"),
     "windows-1252": PLAIN.encode("cp1252"),
@@ -261,6 +265,11 @@ def test_polars_and_the_row_by_row_reader_agree(rows):
                 return "refused"
 
     assert outcome(is_large=True) == outcome(is_large=False)
+
+
+def test_an_r_workspace_gives_its_frame_whatever_lies_beside_it(panel, inputs):
+    """In R: d <- data.frame(id="a", year=2000, x=1.5); f <- function(y) y; n <- 3"""
+    assert panel(inputs / "workspace.RData")[0].rows() == [("a", 2000, 1.5)]
 
 
 def test_numbers_that_excel_rounded_are_a_warning(panel):

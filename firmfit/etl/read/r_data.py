@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ class _Labelled:
 
 
 def is_r_data(content: bytes) -> bool:
-    """R compresses its files with gzip, so this is for what that holds."""
+    """R compresses its files, so this is for what they unpack to."""
     return content.startswith((*_WORKSPACES, *_OBJECTS))
 
 
@@ -51,19 +51,41 @@ def _frames(name: str, content: bytes) -> dict[str, _Frame]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of classes, such as tibbles, that extend known ones
             parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
-            objects = rdata.conversion.convert(parsed, _CLASSES, default_encoding="utf-8")
+            converter = rdata.conversion.SimpleConverter(_CLASSES, default_encoding="utf-8")
+            objects = (
+                _workspace_frames(name, parsed.object) if is_workspace else {name: parsed.object}
+            )
+            named = {
+                title: converter.convert(replace(parsed, object=x)) for title, x in objects.items()
+            }
     except Exception as error:
         raise InputError(
             f"{name} cannot be read as an R file ({str(error)[:200] or type(error).__name__}). If "
-            "it was cut short, download it again; otherwise save it as CSV."
+            "it was cut short, download it again; otherwise save the table alone, with saveRDS."
         ) from error
-    named = (
-        {f"{name} ({key})": x for key, x in objects.items()} if is_workspace else {name: objects}
-    )
     frames = {title: value for title, value in named.items() if isinstance(value, _Frame)}
     if not frames:
         raise InputError(f"{name} is an R file without a data frame. Save the table itself.")
     return frames
+
+
+def _workspace_frames(name: str, workspace: Any) -> dict[str, Any]:
+    """Only these are converted: a function that lies beside them cannot be."""
+    frames = {}
+    for key, value in _pairs(workspace).items():
+        classes = _pairs(value.attributes).get("class")
+        if classes and any(text.value == b"data.frame" for text in classes.value):
+            frames[f"{name} ({key})"] = value
+    return frames
+
+
+def _pairs(node: Any) -> dict[str, Any]:
+    """The values of one of R's pairlists, by name."""
+    pairs = {}
+    while node is not None and node.info.type.name == "LIST":
+        symbol, (value, node) = node.tag.referenced_object or node.tag, node.value
+        pairs[symbol.value.value.decode(errors="replace")] = value
+    return pairs
 
 
 def _column(table: str, name: str, cells: Any, layout: Layout, doubts: list[str]) -> pl.Series:

@@ -1,6 +1,8 @@
-"""Turns paths into file contents, through folders, gzip and zip, within the limits on size."""
+"""Turns paths into file contents, through folders and archives, within the limits on size."""
 
+import bz2
 import gzip
+import lzma
 import re
 import zipfile
 import zlib
@@ -8,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from firmfit.errors import InputError
 from firmfit.etl.read.content import Content, Scratch
@@ -19,16 +22,15 @@ MAX_NESTING = 3
 _UNPACKED_AT_ONCE, _ENOUGH_TO_PROJECT = 2**22, 2**28  # bytes
 
 _TABLE_SUFFIXES = {
-    ".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".zip", ".xlsx", ".xlsm", ".xlsb", ".xls",
-    ".ods", ".dta", ".sas7bdat", ".xpt", ".parquet", ".pq", ".rds", ".rda", ".rdata", "",
+    ".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".xz", ".bz2", ".zip", ".xlsx", ".xlsm", ".xlsb",
+    ".xls", ".ods", ".dta", ".sas7bdat", ".xpt", ".parquet", ".pq", ".rds", ".rda", ".rdata", "",
 }  # fmt: skip
 # Each format is recognised by its first bytes.
-_GZIP, _ZIP, _EMPTY_ZIP, _XLS = b"\x1f\x8b", b"PK\x03\x04", b"PK\x05\x06", b"\xd0\xcf\x11\xe0"
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh9": bz2}
+_ZIP, _EMPTY_ZIP, _XLS = b"PK\x03\x04", b"PK\x05\x06", b"\xd0\xcf\x11\xe0"
 _UNSUPPORTED_ARCHIVES = {
     b"7z\xbc\xaf": "7-Zip",
     b"Rar!": "RAR",
-    b"\xfd7zXZ": "xz",
-    b"BZh9": "bzip2",
     b"\x28\xb5\x2f\xfd": "Zstandard",
 }
 _UTF8_NAME_FLAG = 0x800
@@ -74,7 +76,7 @@ class Unpacker:
         for signature, kind in _UNSUPPORTED_ARCHIVES.items():
             if start.startswith(signature):
                 raise InputError(f"{name} is a {kind} archive. Unpack it, and load what it holds.")
-        if not start.startswith((_GZIP, _ZIP, _EMPTY_ZIP)):
+        if not start.startswith((*_COMPRESSED, _ZIP, _EMPTY_ZIP)):
             self.check_size(name, content.size)
             self.bytes_left -= content.size
             yield name, content
@@ -82,9 +84,11 @@ class Unpacker:
         if depth == MAX_NESTING:
             raise InputError(f"{name} is packed more than {MAX_NESTING} deep. Unpack it first.")
         try:
-            if start.startswith(_GZIP):
-                yield from self._unpack_member(name, self._gunzip(name, content), depth)
-                return
+            for signature, codec in _COMPRESSED.items():
+                if start.startswith(signature):
+                    chunks = self._decompress(name, content, codec)
+                    yield from self._unpack_member(name, chunks, depth)
+                    return
             with content.open() as file, zipfile.ZipFile(file) as archive:
                 members = [member for member in archive.infolist() if not member.is_dir()]
                 _check_file_count(name, len(members))
@@ -101,7 +105,14 @@ class Unpacker:
                             chunks = iter(partial(stream.read, _UNPACKED_AT_ONCE), b"")
                             label = f"{name}/{_member_name(member)}"
                             yield from self._unpack_member(label, chunks, depth)
-        except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        except (
+            OSError,
+            EOFError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+            lzma.LZMAError,
+        ) as error:
             raise InputError(
                 f"{name} cannot be unpacked ({error}). If it was cut short, download it again; "
                 "otherwise unpack it yourself."
@@ -115,9 +126,9 @@ class Unpacker:
         if isinstance(member.source, Path):
             member.source.unlink()
 
-    def _gunzip(self, name: str, content: Content) -> Iterator[bytes]:
-        # gzip records its size only modulo 4 GiB, so the limit is checked while unpacking.
-        with content.open() as file, gzip.GzipFile(fileobj=file) as stream:
+    def _decompress(self, name: str, content: Content, codec: Any) -> Iterator[bytes]:
+        # These formats do not record their whole size, so the limit is checked while unpacking.
+        with content.open() as file, codec.open(file) as stream:
             while chunk := stream.read(_UNPACKED_AT_ONCE):
                 self.check_size(name, stream.tell())
                 # Unpacking all the way to the limit would take a minute.
