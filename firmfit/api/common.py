@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from firmfit.estimation.search import Search
 from firmfit.papers import catalog
 from firmfit.pipeline.estimate_file import Estimate
 from firmfit.pipeline.load import RawFiles, load
@@ -27,6 +28,7 @@ def open_study(
     seed: int = 0,
     search: Settings = None,
     data: Any = None,
+    published: bool = False,
     **fields: Any,
 ) -> Study:
     """From a paper's name, a study file or a dictionary. A field given as None is left as is."""
@@ -36,6 +38,8 @@ def open_study(
         study = study_file.from_file(Path(source), variant, options or {}, catalog.built_in)
     else:
         study = catalog.built_in(str(source), variant, options)
+    if published and study.printed.short_search and not search and study.search == Search():
+        study = replace(study, search=study.printed.short_search, finish_on_fine=False)
     study = replace(
         study,
         simulation=replace(study.simulation, seed=seed),

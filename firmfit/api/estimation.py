@@ -168,7 +168,7 @@ def estimate(
     if published and moments is not None:
         raise InputError("Give --published or --moments, not both.")
     fields = {"targets": targets, "weights": weights, "grid": grid, "cluster": cluster}
-    fields |= {"constraints": constraints, "data": data}
+    fields |= {"constraints": constraints, "data": data, "published": published}
     opened = open_study(study, variant, options, parameters, seed=seed, search=search, **fields)
     opened.require_model()
     observed = DataMoments.read(moments) if isinstance(moments, str | Path) else moments
@@ -263,7 +263,11 @@ def compare(first: Fit | Location, second: Fit | Location) -> comparison.Compari
 
     first, second: the estimates, or their estimate.json files.
     """
-    return comparison.compare(open_estimate(first), open_estimate(second))
+    fits = open_estimate(first), open_estimate(second)
+    result = comparison.compare(*fits)
+    caveats = [x for fit in fits if isinstance(fit, Estimate) for x in fit.covariance_caveats]
+    result.warnings.extend(dict.fromkeys(caveats))
+    return result
 
 
 def counterfactual(

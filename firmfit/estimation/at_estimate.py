@@ -51,7 +51,7 @@ def infer(
         ripple = float(np.linalg.norm(R @ G_errors[:, kept] * steps[kept]) / np.sqrt(space.size))
         intervals = Intervals(
             objective, point, G, steps, ripple, errors.scaled(wider), wider * se, other_optima
-        ).compute(until)
+        ).compute(until, problem.inverts_test)
         is_weak = [interval is not None and interval.is_weak for interval in intervals]
         for j, column in enumerate(columns):
             if column and identified[j]:

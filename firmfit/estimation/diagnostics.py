@@ -94,7 +94,7 @@ def parameter_warnings(fit: Fit) -> Iterator[str]:
     def with_status(status: str) -> str:
         return ", ".join(name for name, p in fit.parameters.items() if status in p.status)
 
-    has_intervals = any(parameter.interval for parameter in fit.parameters.values())
+    has_intervals = all(parameter.interval for parameter in fit.parameters.values())
     advice = " Use the interval, not the standard error." if has_intervals else ""
     if names := with_status(NOT_IDENTIFIED):
         yield (

@@ -20,8 +20,8 @@ _MAX_TRIALS = 12  # for one end
 
 @dataclass(frozen=True)
 class Interval:
-    ends: list[float]
-    method: str
+    ends: list[float] | None
+    method: str | None
     is_weak: bool
 
 
@@ -43,7 +43,7 @@ class Intervals:
     se: np.ndarray
     other_optima: Sequence[np.ndarray]
 
-    def compute(self, until: np.ndarray | None = None) -> list[Interval]:
+    def compute(self, until: np.ndarray | None = None, inverts: bool = True) -> list[Interval]:
         """With `until`, a test is inverted only far enough to say if it covers that point."""
         model, size = self.objective.model, len(self.point)
         sides = [(j, sign) for j in range(size) for sign in (-1, 1)]
@@ -55,6 +55,11 @@ class Intervals:
         space, values = model.space, model.space.vector(self.point)
         reach = np.outer(np.nan_to_num(Z_95 * self.se, nan=np.inf), (-1, 1))
         ends = np.clip(values[:, None] + reach, space.low[:, None], space.high[:, None])
+        if not inverts:
+            return [
+                Interval(pair, WALD, weak) if is_valid else Interval(None, None, weak)
+                for pair, is_valid, weak in zip(ends.tolist(), holds, is_weak, strict=True)
+            ]
         methods = [WALD] * size
         to_invert = [side for side in sides if not holds[side[0]]]
         if to_invert and not inference.is_singular(self.errors.if_uncorrelated):

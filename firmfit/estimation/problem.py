@@ -22,6 +22,8 @@ class Problem:
         first step, add to the gaps.
     critical_value: the standard errors in half of a 95% interval; more with few clusters.
     coarse, fine: the same function on other grids, to search on and to finish on.
+    inverts_test: whether Stock and Wright's interval replaces a Wald interval that does not hold.
+        Otherwise that parameter has none.
     """
 
     function: Function
@@ -37,6 +39,7 @@ class Problem:
     coarse: Function | None = None
     fine: Function | None = None
     critical_value: float = Z_95
+    inverts_test: bool = True
 
     @property
     def data_errors(self) -> np.ndarray | None:

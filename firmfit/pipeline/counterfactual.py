@@ -198,8 +198,10 @@ def _standard_errors(
         rows = {**estimate.covariance, **estimate.first_step_covariance}
         V = np.array([[rows[a].get(b, rows[b].get(a)) for b in bounds] for a in bounds])
         se = np.sqrt(np.maximum(np.diag(H @ V @ H.T), 0))
-    warnings = []
-    if names := [n for n, p in estimate.parameters.items() if p.interval_method == STOCK_WRIGHT]:
+    warnings = estimate.covariance_caveats
+    # Under a caveat, a parameter whose Wald interval does not hold has no interval at all.
+    not_wald = (STOCK_WRIGHT, None) if warnings else (STOCK_WRIGHT,)
+    if names := [n for n, p in estimate.parameters.items() if p.interval_method in not_wald]:
         warnings.append(
             f"These intervals are rough, since they rest on the standard error of "
             f"{', '.join(names)}, which is weakly identified or near a bound."

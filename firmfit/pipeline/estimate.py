@@ -1,6 +1,6 @@
 """The stage that estimates a study's model, on the data's moments or on a paper's printed ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -68,6 +68,7 @@ def _problem(
         coarse=grids.coarse,
         fine=grids.fine,
         critical_value=critical_value(data.method["clusters"]) if data else Z_95,
+        inverts_test=not _covariance_caveat(study, data),
     )
 
 
@@ -89,13 +90,8 @@ def estimate_study(study: Study, data: DataMoments | None, runtime: Runtime) -> 
         trimming = trimming_differences(study, data, function, outcome)
         coverage = data.measured.coverage
         warnings += first_step.warnings + data_warnings(study, data, outcome, trimming)
-    elif problem.covariance is not None and study.printed.covariance_caveat:
-        warnings.insert(0, study.printed.covariance_caveat)
-    elif problem.covariance is None and study.printed.data_covariance:
-        warnings.append(
-            f"The published covariance covers only {', '.join(study.printed.data_covariance)}, so "
-            "with other targets there are no standard errors."
-        )
+    else:
+        warnings = [*_published_warnings(study, fit), *warnings]
     return Estimate(
         **vars(replace(fit, warnings=[*warnings, *study.caveats])),
         study=study.name,
@@ -117,6 +113,7 @@ def estimate_study(study: Study, data: DataMoments | None, runtime: Runtime) -> 
             "simulation": {k: v for k, v in asdict(study.simulation).items() if k != "patterns"},
             "cluster": data.method["cluster"] if data else None,
             "covariance": data and {key: data.method[key] for key in ("covariance", "draws")},
+            "covariance_caveat": _covariance_caveat(study, data),
             "weights": problem.weights.tolist(),
             "layout": data.layout.text if data and data.layout else None,
             "spells": {name: dict(c.spells) for name, c in coverage.items() if c.spells},
@@ -200,6 +197,32 @@ def _printed_covariance(study: Study) -> np.ndarray | None:
     if not all(name in known for name in targets):
         return None
     return np.array([[known[row][column] for column in targets] for row in targets])
+
+
+def _covariance_caveat(study: Study, data: DataMoments | None) -> str:
+    is_used = data is None and _printed_covariance(study) is not None
+    return study.printed.covariance_caveat if is_used else ""
+
+
+def _published_warnings(study: Study, fit: Fit) -> Iterator[str]:
+    if caveat := _covariance_caveat(study, None):
+        yield caveat
+        if names := [name for name, p in fit.parameters.items() if p.interval is None]:
+            yield (
+                f"There is no interval for {', '.join(names)}. The estimate ± 1.96 standard errors "
+                "does not hold there, and a robust interval is not traced on a covariance in doubt."
+            )
+    elif study.printed.data_covariance and _printed_covariance(study) is None:
+        yield (
+            f"The published covariance covers only {', '.join(study.printed.data_covariance)}, so "
+            "with other targets there are no standard errors."
+        )
+    if study.search == study.printed.short_search:
+        yield (
+            f"This model is slow, so on printed moments the search has {study.search.restarts} "
+            "short restarts, and is not corrected to the fine grid. It may miss a better fit. For "
+            "the full search and the correction, add --restarts 8."
+        )
 
 
 def _printed_errors(study: Study) -> np.ndarray | None:

@@ -56,6 +56,11 @@ class Estimate(Fit):
         """Whether its targets have standard errors, as printed ones mostly do not."""
         return any(moment.se is not None for moment in self.moments.values())
 
+    @property
+    def covariance_caveats(self) -> list[str]:
+        """The doubt about its targets' published covariance, if there is one."""
+        return [caveat] if (caveat := self.settings.get("covariance_caveat")) else []
+
     def applied_to(self, study: Study) -> Study:
         """`study` at these parameters."""
         if self.settings["model"] != study.require_model().fingerprint:

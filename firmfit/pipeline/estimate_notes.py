@@ -54,7 +54,7 @@ def doubts(estimate: Estimate) -> list[str]:
 
 
 def method(estimate: Estimate) -> list[str]:
-    return [sample(estimate), weights(estimate), errors(estimate)]
+    return [sample(estimate), weights(estimate), errors(estimate), *estimate.covariance_caveats]
 
 
 def by_column(sentences: Mapping[str, Sequence[str]]) -> str:
@@ -76,4 +76,4 @@ def of_moments(estimate: Estimate) -> list[str]:
         return method(estimate)
     has_errors = any(moment.se is not None for moment in estimate.moments.values())
     said = ["Standard errors are in parentheses."] if has_errors else []
-    return [sample(estimate), weights(estimate), *said]
+    return [sample(estimate), weights(estimate), *said, *estimate.covariance_caveats]

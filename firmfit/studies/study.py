@@ -87,7 +87,9 @@ class Printed:
     data, model: its moments in each. The data's are also the targets of --published.
     data_errors: the standard errors of the data's moments.
     data_covariance[moment][moment]: their covariance. covariance_caveat: a warning about it, for
-        every estimate that uses it.
+        every estimate that uses it. With one, no robust interval is traced.
+    short_search: for a slow model, what replaces the default search on these moments. Its result
+        is not corrected to the fine grid.
     parameters, standard_errors: its estimates.
     matched: the data moments that its model equals, where it is exactly identified.
     """
@@ -101,6 +103,7 @@ class Printed:
     data_errors: Values = field(default_factory=dict)
     data_covariance: Mapping[str, Values] = field(default_factory=dict)
     covariance_caveat: str = ""
+    short_search: Search | None = None
 
 
 @dataclass(frozen=True)

@@ -144,6 +144,7 @@ def from_dict(
         )
         study = replace(study, model=model, values={}, bounds={}, ties={}, prices={})
         printed = replace(printed, model={}, parameters={}, standard_errors={}, aggregates={})
+        printed = replace(printed, short_search=None)
     estimation = tables["estimation"]
     where, file = tables["sample"].get("where"), _sample_file(tables["sample"], path.parent)
     # Nor does its description apply to a moment or a variable that the file defines anew.

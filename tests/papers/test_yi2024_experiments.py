@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import firmfit
+from firmfit.api.common import open_study
+from firmfit.estimation.search import Search
 from firmfit.models.yi2024 import GRIDS
 from firmfit.papers.yi2024 import elasticities, experiments
 from firmfit.papers.yi2024.specifications import specification
@@ -122,3 +124,24 @@ def test_the_slides_covariance_is_not_used_for_other_figures():
     fit = estimate_linear(published={"spike_k": 0.3})
     assert fit.weights == "relative" and WEIGHTS_CAVEAT not in fit.warnings
     assert fit.parameters["gamma"].se is None
+
+
+def test_only_a_valid_wald_interval_is_given_on_the_slides_covariance():
+    fit = estimate_linear(parameters={"gamma": [0, 0.2], "f_h": [0.4, 0.8]})
+    gamma, f_h = fit.parameters.values()
+    assert gamma.interval == pytest.approx(gamma.value + 1.96 * gamma.se * np.array([-1, 1]), 1e-4)
+    assert f_h.se > 0 and f_h.interval is None
+    assert any("no interval for f_h" in warning for warning in fit.warnings)
+    restricted = estimate_linear(parameters={"gamma": [0, 0.2], "f_h": 0.41})
+    assert WEIGHTS_CAVEAT in firmfit.compare(restricted, fit).warnings
+    assert all(WEIGHTS_CAVEAT in table.note for table in firmfit.table(restricted, fit).tables())
+
+
+def test_the_search_is_short_only_on_printed_moments_and_by_default():
+    short = open_study("yi2024", published=True)
+    assert short.search.restarts == 2 and not short.finish_on_fine
+    for full in (
+        open_study("yi2024"),
+        open_study("yi2024", published=True, search={"restarts": 8}),
+    ):
+        assert full.search == Search() and full.finish_on_fine

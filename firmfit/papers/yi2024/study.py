@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from firmfit.estimation.search import Search
 from firmfit.models import yi2024
 from firmfit.papers.yi2024 import data as data_module
 from firmfit.papers.yi2024.revenue import RevenueFunction
@@ -117,6 +118,7 @@ PRINTED = {
         aggregates=CONSTRAINED_SHARES if variant == "full" else {},
         data_covariance=_COVARIANCE,
         covariance_caveat=WEIGHTS_CAVEAT,
+        short_search=Search(points=24, restarts=2, max_evaluations=60),
     )
     for column, variant in enumerate(COLUMNS)
 }
