@@ -9,7 +9,7 @@ import pytest
 from firmfit.models.engine import device
 
 STAND_IN = Path(__file__).with_name("standin")
-_FAMILIES = ("cupy", "firmfit.models.engine.cuda")
+_FAMILIES = ("cupy", "cupyx", "firmfit.models.engine.cuda")
 
 
 def _unload():

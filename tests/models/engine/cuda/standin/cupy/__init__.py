@@ -1,14 +1,15 @@
 """A stand-in for CuPy that runs on the host, and is at least as strict as the real one.
 
 It has only what firmfit uses, with CuPy's signatures. Anything else raises AttributeError: check
-what CuPy does before adding it here.
+what CuPy does before adding it here, and above all whether it synchronises.
 """
 
 import numpy as np
 
 from cupy import cuda
-from cupy.arrays import allocate, inside, ndarray, on_device, usage, wrap
+from cupy.arrays import allocate, changed, computed, inside, ndarray, on_device, view_or_copy, wait_for_size, wrap
 from cupy.kernels import RawModule
+from cupy.queue import refuse_in_capture, synchronise, usage
 
 __all__ = ["RawModule", "cuda", "ndarray", "usage"]
 __version__ = "stand-in"
@@ -16,9 +17,14 @@ __version__ = "stand-in"
 
 def asarray(a, dtype=None, order=None, *, blocking=False):
     if isinstance(a, ndarray):
-        return wrap(np.asarray(inside(a), dtype, order))
-    usage.uploads.append(np.size(a))
-    return wrap(np.array(a, dtype, order=order or "K"))
+        return view_or_copy(a, lambda data: np.asarray(data, dtype, order))
+    refuse_in_capture("A copy from the host")
+    data = np.array(a, dtype, order=order or "K")  # CuPy too copies it at once, to pinned memory
+    usage.uploads.append(data.size)
+    usage.bytes_up += data.nbytes
+    if blocking:
+        synchronise()
+    return wrap(data)
 
 
 def asnumpy(a):
@@ -52,73 +58,75 @@ def zeros_like(a):
 
 
 def arange(stop):
-    return wrap(np.arange(stop))
+    return computed(lambda: np.arange(stop))
 
 
 def where(condition, x, y):
-    return wrap(np.where(on_device(condition), inside(x), inside(y)))
+    return computed(lambda: np.where(on_device(condition), inside(x), inside(y)))
 
 
 def flatnonzero(a):
-    return wrap(np.flatnonzero(on_device(a)))
+    wait_for_size()
+    return computed(lambda: np.flatnonzero(on_device(a)), launches=3)
 
 
 def cumsum(a, axis=None):
-    return wrap(np.cumsum(on_device(a), axis))
+    return computed(lambda: np.cumsum(on_device(a), axis))
 
 
 def ascontiguousarray(a, dtype=None):
-    return wrap(np.ascontiguousarray(on_device(a), dtype))
+    return view_or_copy(a, lambda data: np.ascontiguousarray(data, dtype))
 
 
 def stack(tup):
-    return wrap(np.stack([on_device(a) for a in tup]))
+    return computed(lambda: np.stack([on_device(a) for a in tup]))
 
 
 def concatenate(tup):
-    return wrap(np.concatenate([on_device(a) for a in tup]))
+    return computed(lambda: np.concatenate([on_device(a) for a in tup]))
 
 
 def interp(x, xp, fp):
     if not on_device(x).flags.c_contiguous:
         raise NotImplementedError("CuPy interpolates only at a contiguous x.")
-    return wrap(np.interp(*map(on_device, (x, xp, fp))))
+    return computed(lambda: np.interp(*map(on_device, (x, xp, fp))), launches=3)
 
 
 def maximum(x, y):
-    return wrap(np.maximum(inside(x), inside(y)))
+    return computed(lambda: np.maximum(inside(x), inside(y)))
 
 
 def minimum(x, y):
-    return wrap(np.minimum(inside(x), inside(y)))
+    return computed(lambda: np.minimum(inside(x), inside(y)))
 
 
 def exp(x):
-    return wrap(np.exp(on_device(x)))
+    return computed(lambda: np.exp(on_device(x)))
 
 
 def log1p(x):
-    return wrap(np.log1p(on_device(x)))
+    return computed(lambda: np.log1p(on_device(x)))
 
 
 def argsort(a):
-    return wrap(np.argsort(on_device(a), kind="stable"))
+    synchronise()  # Thrust does, in some versions of CuPy
+    return computed(lambda: np.argsort(on_device(a), kind="stable"))
 
 
 def searchsorted(a, v):
-    return wrap(np.searchsorted(on_device(a), on_device(v)))
+    return computed(lambda: np.searchsorted(on_device(a), on_device(v)), launches=2)
 
 
 def take_along_axis(a, indices, axis):
-    return wrap(np.take_along_axis(on_device(a), on_device(indices), axis))
+    return computed(lambda: np.take_along_axis(on_device(a), on_device(indices), axis), 2 * a.ndim - 1)
 
 
 def dot(a, b):
-    return wrap(np.dot(on_device(a), on_device(b)))
+    return computed(lambda: np.dot(on_device(a), on_device(b)))
 
 
 def einsum(subscripts, *operands):
-    return wrap(np.einsum(subscripts, *map(on_device, operands)))
+    return computed(lambda: np.einsum(subscripts, *map(on_device, operands)))
 
 
 def subtract(x, y, out=None):
@@ -127,3 +135,8 @@ def subtract(x, y, out=None):
 
 def abs(x, out=None):
     return ndarray.__array_ufunc__(None, np.absolute, "__call__", x, out=(out,))
+
+
+def copyto(dst, src, where=None):
+    target, source, mask = on_device(dst), inside(src), True if where is None else on_device(where)
+    changed(lambda: np.copyto(target, source, where=mask))

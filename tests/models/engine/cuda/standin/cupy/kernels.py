@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cupy.arrays import ndarray, on_device, overrun, usage
+from cupy.arrays import ndarray, on_device, overrun
+from cupy.queue import submit, usage
 
 _COMPILER = [*os.environ.get("CXX", "c++").split(), "-std=c++17", "-O1", "-ffp-contract=off"]
 _STRICT = ["-Wall", "-Wextra", "-Wconversion", "-Werror"]
@@ -61,10 +62,15 @@ class RawKernel:
         if not (0 < blocks < 2**31 and 0 < threads <= 1024):
             raise ValueError("invalid launch configuration")
         pairs = list(zip(args, self.parameters, strict=True))
-        self._run(blocks, threads, *(self._raw(given, *wanted) for given, wanted in pairs))
-        usage.launched.add(self.name)
-        if any(use == "w" and overrun(given) for given, (_, use) in pairs):
-            raise RuntimeError(f"{self.name} wrote outside an array")
+        raw = [self._raw(given, *wanted) for given, wanted in pairs]
+
+        def run():
+            self._run(blocks, threads, *raw)
+            usage.launched.add(self.name)
+            if any(use == "w" and overrun(given) for given, (_, use) in pairs):
+                raise RuntimeError(f"{self.name} wrote outside an array")
+
+        submit(run)
 
     def _raw(self, given, dtype, use):
         if use == "s":
