@@ -1,65 +1,133 @@
-"""Solve each model on the GPU and on the CPU, and print the times and how far the moments differ.
+"""Check firmfit on this machine's GPU, time it against the CPU, and write a report to send us.
 
-    python benchmarks/gpu.py [STUDY...] [--grid fast|paper|fine] [--repeats 3]
+    python benchmarks/gpu.py [STUDY...] [--grid coarse|fast|paper] [--points 16] [--out FILE]
 
-Times are the best of the repeats, and leave out compilation. Without a GPU it says so and measures
-nothing. It exits 1 if a moment differs by more than the tolerance.
+It runs the tests that need a GPU. It then evaluates each model's targeted moments at some points:
+on the CPU, on the GPU one at a time, and on the GPU as a batch. Times leave out compilation.
+Without a GPU it says so and writes nothing. It exits 1 if a check fails.
 """
 
 import argparse
 import platform
+import subprocess
 import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
 
 import firmfit
+from firmfit.api.common import open_study
+from firmfit.estimation.workers import Failure, Runner, SerialRunner
 from firmfit.models.engine import device
 from firmfit.models.engine.cpu import threads
 from firmfit.papers.catalog import PAPERS
+from firmfit.pipeline.batches import BatchRunner
+from firmfit.studies.moment_function import MomentFunction
 
-TOLERANCE = 1e-6  # relative, for a moment above 0.001
+ROOT = Path(__file__).parents[1]
+TOLERANCE = 1e-6  # on a moment's gap, relative to the larger of its size and 1
 
 
-def measure(study: str, grid: str, device_name: str, repeats: int) -> tuple[int, dict, list[float]]:
-    """The number of states, the moments, and the seconds for the solve and for the moments."""
-    seconds = []
-    for _ in range(repeats):
-        # Both times end on a number that the host has read, so no GPU work is still queued.
-        solved = firmfit.solve(study, grid=grid, device=device_name)
-        seconds.append((solved.seconds["solve"], solved.seconds["moments"]))
-    return solved.states, solved.moments, [min(each) for each in zip(*seconds, strict=True)]
+def nearby_points(name: str, grid: str, count: int) -> tuple[MomentFunction, list[dict]]:
+    """A study's targets on the GPU, and points with each parameter up to 2% below its value."""
+    study = open_study(name)
+    function = MomentFunction.of(study, study.targets, "cuda")
+    if grid == "coarse" and not function.model.has_coarse_grid:
+        grid = "fast"
+    values, rng = study.all_values({}), np.random.default_rng(0)
+    points = [
+        {n: values[n] - abs(values[n]) * rng.uniform(0, 0.02) for n in study.bounds}
+        for _ in range(count)
+    ]
+    return replace(function, grid=grid), points
+
+
+def evaluate(runner: Runner, function: MomentFunction, points: list[dict]) -> list:
+    outcomes = [outcome for _, outcome in sorted(runner.run(function, points))]
+    if failures := [outcome for outcome in outcomes if isinstance(outcome, Failure)]:
+        raise RuntimeError(f"A point has no solution: {failures[0].message}")
+    return outcomes
+
+
+def largest_gap(found: list, expected: list) -> float:
+    return float(np.max(abs(np.subtract(found, expected)) / np.maximum(np.abs(expected), 1)))
+
+
+def machine() -> list[str]:
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    gpus = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
+    names = [f"{x['name'].decode()}, {x['totalGlobalMem'] / 2**30:.0f} GB" for x in gpus]
+    return [
+        f"- GPUs, of which the first is used: {'; '.join(names)}",
+        f"- CuPy {cupy.__version__}, CUDA {runtime.runtimeGetVersion()}, "
+        f"driver for {runtime.driverGetVersion()}",
+        f"- CPU: {platform.processor() or platform.machine()}, {threads.count()} threads",
+        f"- firmfit {firmfit.__version__}, Python {platform.python_version()}, {platform.system()}",
+    ]
+
+
+def hardware_tests() -> tuple[list[str], bool]:
+    """The end of pytest's output, and whether the tests passed."""
+    options = "-m", "gpu", "-n0", "-q", "--tb=no", "-rfEs", "tests/models/engine/cuda"
+    command = [sys.executable, "-m", "pytest", *options]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    lines = (run.stderr + run.stdout).strip().splitlines()[-25:]
+    return ["```", *lines, "```"], run.returncode == 0 and " passed" in run.stdout
+
+
+def compare(study: str, grid: str, count: int) -> tuple[str, bool]:
+    """The table's row, and whether the moments agree."""
+    on_gpu, points = nearby_points(study, grid, count)
+    on_cpu, moments, seconds = replace(on_gpu, device="cpu"), [], []
+    runs = (SerialRunner(), on_cpu), (SerialRunner(), on_gpu), (BatchRunner(count), on_gpu)
+    for runner, function in runs:
+        evaluate(runner, function, points[:2])  # to compile
+        started = time.perf_counter()
+        moments.append(evaluate(runner, function, points))  # read back, so no work is still queued
+        seconds.append((time.perf_counter() - started) / count)
+    expected, alone, together = moments
+    gap, times = largest_gap(together, expected), " | ".join(f"{x:.3f}" for x in seconds)
+    row = f"| {study} | {times} | {gap:.0e} | {'yes' if together == alone else 'NO'} |"
+    return row, gap <= TOLERANCE and together == alone
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", default=PAPERS, metavar="STUDY")
-    parser.add_argument("--grid", default="paper", choices=["fast", "paper", "fine"])
-    parser.add_argument("--repeats", type=int, default=3, choices=range(1, 11), metavar="1..10")
+    parser.add_argument("--grid", default="fast", choices=["coarse", "fast", "paper"])
+    parser.add_argument("--points", type=int, default=16, choices=range(2, 65), metavar="2..64")
+    parser.add_argument("--out", type=Path, default=Path("gpu-report.md"))
     options = parser.parse_args(arguments)
     if reason := device.gpu_missing():
         print(f"Skipped, and nothing was measured: {reason}.")
         return 0
 
-    import cupy
+    with options.out.open("w", encoding="utf-8") as report:
 
-    name = cupy.cuda.runtime.getDeviceProperties(0)["name"].decode()
-    print(f"GPU: {name}, CuPy {cupy.__version__}")
-    print(f"CPU: {platform.processor() or platform.machine()}, {threads.count()} threads\n")
-    print("| Study | States | Solve, CPU | Solve, GPU | Moments, CPU | Moments, GPU | Gap |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    differing = []
-    for study in options.studies:
-        states, expected, on_cpu = measure(study, options.grid, "cpu", options.repeats)
-        _, found, on_gpu = measure(study, options.grid, "cuda", options.repeats)
-        gap = max(
-            abs(found.get(name, float("inf")) - value) / max(abs(value), 1e-3)
-            for name, value in expected.items()
-        )
-        times = " | ".join(f"{x:.2f} s" for pair in zip(on_cpu, on_gpu, strict=True) for x in pair)
-        print(f"| {study} | {states:,} | {times} | {gap:.0e} |", flush=True)
-        if not gap <= TOLERANCE:
-            differing.append(study)
-    if differing:
-        print(f"\nThe GPU's moments differ from the CPU's in: {', '.join(differing)}.")
-    return int(bool(differing))
+        def write(*lines: str) -> None:
+            for file in (sys.stdout, report):  # at once, so that a crash leaves a report too
+                print(*lines, sep="\n", file=file, flush=True)
+
+        write("# firmfit on a GPU", "", *machine(), "", "## Tests on the hardware", "")
+        output, all_passed = hardware_tests()
+        write(*output, "", f"## Seconds per point, on the {options.grid} grid", "")
+        write(f"| Study | CPU | GPU | GPU, batch of {options.points} | Gap | Batch equals single |")
+        write("|---|--:|--:|--:|--:|---|")
+        for study in options.studies:
+            try:
+                row, passed = compare(study, options.grid, options.points)
+            except Exception as error:  # whatever goes wrong on a GPU is what we want to hear of
+                message = " ".join(str(error).split())
+                row, passed = f"| {study} | {type(error).__name__}: {message} | | | | |", False
+            write(row)
+            all_passed &= passed
+        write("", "Every check passed." if all_passed else "A check FAILED. Use --device cpu.")
+    print(f"\nWrote {options.out}. Please attach it to an issue, whether or not the checks passed.")
+    return int(not all_passed)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from threading import Lock, Thread
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -174,8 +174,9 @@ class _DaskRunner:
         self._client.close()
 
 
-# Each has a method `run`, which yields each point's position and outcome as soon as it is known.
-Runner = SerialRunner | _ProcessRunner | _DaskRunner
+class Runner(Protocol):
+    def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
+        """Yield each point's position and outcome as soon as it is known."""
 
 
 @contextmanager

@@ -67,6 +67,10 @@ class _EstimateSample:
             )
         return drawn, searched
 
+    def prepare(self) -> None:
+        """Solve the true model, before a batch of samples would each set out to."""
+        _ = self.economies
+
     def measured(self, number: int) -> Measured:
         main = self.grids.main
         moments = {

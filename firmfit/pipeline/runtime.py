@@ -10,6 +10,7 @@ from typing import Any
 from firmfit.estimation.workers import Runner, SerialRunner, runner
 from firmfit.files import locked
 from firmfit.models.engine.device import using
+from firmfit.pipeline.batches import in_batches
 from firmfit.pipeline.solutions import Solutions
 from firmfit.progress import Progress
 
@@ -45,4 +46,5 @@ def start_runtime(
         runner(workers, scheduler) as pool,
         Progress(progress) as display,
     ):
-        yield Runtime(device, pool, display, folder)
+        chosen = in_batches(pool, workers) if device == "cuda" else pool
+        yield Runtime(device, chosen, display, folder)

@@ -6,7 +6,7 @@ The rest is simulated, with random numbers that stay fixed as the parameters cha
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, Protocol
@@ -52,6 +52,9 @@ class Population(Protocol):
 
     def on_device(self, values: np.ndarray) -> np.ndarray:
         """`values` on the model's device, so that `expect_next` need not copy them each year."""
+
+    def inner_products(self, pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Those of arrays on the model's device, which a GPU sends back all at once."""
 
     def expect_next(self, values: np.ndarray) -> np.ndarray:
         """The expectation of next year's `values`, given this year's state."""
@@ -305,11 +308,15 @@ def _covariance(
     expected = [firms.on_device(x - _mean(firms, x)) for x in arrays.values()]
     mass = firms.on_device(firms.mass)
     weighted = [x * mass for x in expected]
-    for h in range(horizon + 1):
-        if h > 0:
+
+    def pairs(expected: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        yield from product(expected, weighted)
+        for _ in range(horizon):
             expected = [firms.expect_next(x) for x in expected]
-        gamma[horizon + h] = [[float(np.einsum("i,i", x, y)) for y in weighted] for x in expected]
-        gamma[horizon - h] = gamma[horizon + h].T.copy()
+            yield from product(expected, weighted)
+
+    gamma[horizon:] = firms.inner_products(pairs(expected)).reshape(-1, *gamma.shape[1:])
+    gamma[: horizon + 1] = gamma[horizon:][::-1].swapaxes(1, 2).copy()
     lags = np.arange(1 - longest, longest)
     kernel = np.take(lag_weights, abs(lags))
     covariance = np.zeros((len(columns), len(columns)))

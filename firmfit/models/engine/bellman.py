@@ -17,7 +17,7 @@ from firmfit.models.engine.entry_exit import ExitRule
 from firmfit.models.engine.shocks import Shocks
 
 TOLERANCE = 1e-10  # on the Bellman residual, relative to the largest value
-_MAX_HOWARD_STEPS = 400
+_MAX_HOWARD_STEPS, _STEPS_BETWEEN_TESTS = 399, 4
 
 
 class Search(Protocol):
@@ -100,7 +100,7 @@ def iterate(
             discount = discount if stay is None else discount * stay
             _evaluate_policy(shocks, new, value, residual, successor, discount, accuracy)
         if infeasible:
-            value[new == -np.inf] = 0.0
+            xp.copyto(value, 0.0, where=new == -np.inf)
 
 
 def _evaluate_policy(
@@ -121,10 +121,10 @@ def _evaluate_policy(
     kernels = device.current()
     xp = kernels.xp
     is_chosen = kernels.mark_successors(successor, new.shape[1])
-    nodes, rank = xp.flatnonzero(is_chosen), (xp.cumsum(is_chosen) - 1).astype(np.int32)
+    nodes, rank = device.flatnonzero(is_chosen), (xp.cumsum(is_chosen) - 1).astype(np.int32)
     gain, next_rank = kernels.restrict_to(new, value, successor, nodes, rank, residual)
     factor = (discount if discount.size == 1 else discount.take(nodes, axis=1)).astype(np.float32)
-    common_discount = float(discount[0, 0]) if discount.size == 1 else 0.0
+    common_discount = device.number(discount[0, 0]) if discount.size == 1 else 0.0
 
     def step(flow: Array, expected: Array, out: Array) -> None:
         kernels.policy_step(flow, factor, expected, next_rank, out)
@@ -143,14 +143,16 @@ def howard_steps(
     beta: the discount factor if all states share one, and otherwise zero. A change c that is common
         to all states then has c * beta / (1 - beta) still to come (MacQueen 1966).
     """
-    xp = device.current().xp
-    value, previous, expected = flow.copy(), xp.empty_like(flow), xp.empty_like(flow)
-    for count in range(1, _MAX_HOWARD_STEPS):
+    if device.on_gpu(flow):
+        limits = tolerance, _MAX_HOWARD_STEPS, _STEPS_BETWEEN_TESTS
+        return device.cuda("loops").howard_steps(shocks, flow, step, beta, *limits)
+    value, previous, expected = flow.copy(), np.empty_like(flow), np.empty_like(flow)
+    for count in range(1, _MAX_HOWARD_STEPS + 1):
         shocks.expect(value, expected, scratch=previous)
         value, previous = previous, value
         step(flow, expected, value)
-        if count % 4 == 0:
-            change = xp.subtract(value, previous, out=previous)
+        if count % _STEPS_BETWEEN_TESTS == 0:
+            change = np.subtract(value, previous, out=previous)
             low, high = float(change.min()), float(change.max())
             common = (low + high) / 2 if beta else 0.0
             if max(high - common, common - low) <= tolerance or not high - low < 1e6:

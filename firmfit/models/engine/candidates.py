@@ -66,7 +66,7 @@ class Candidates:
                 lowest = values.take(kept) - _WIDTH * scale[block].ravel()
                 is_near = (values > lowest[:, None]).ravel()
                 is_near[kept] = True
-                kept = xp.flatnonzero(is_near)
+                kept = device.flatnonzero(is_near)
             pairs.append(kept + nodes * (nodes * block[0].start + block[1].start))
             kept_values.append(values.take(kept))
             if (count := count + len(kept)) > _MAX_CANDIDATES and scale is not None:

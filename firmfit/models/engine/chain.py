@@ -17,6 +17,8 @@ _YEARS_PER_ROUND = 10
 _MAX_ROUNDS = 300
 _ROUGH_TOLERANCE = 1e-6
 
+Forward = Callable[[Array], tuple[Array, Array]]
+
 
 class Chain:
     """The Markov chain of firms on the grid. Its arrays cover only the recurrent `nodes`."""
@@ -50,27 +52,31 @@ class Chain:
     def _mass_on_grid(self) -> np.ndarray:
         nodes = len(self.nodes)
         tolerance = _ROUGH_TOLERANCE if accuracy.is_rough() else self.tolerance
-        mass = self._converge(np.full(nodes, 1 / nodes), lambda _, change: change < tolerance)
+        forward = self._forward_iteration()
+        mass = self._converge(
+            forward, np.full(nodes, 1 / nodes), lambda _, change: device.number(change) < tolerance
+        )
         if accuracy.is_rough():
             return self._kernels.get(mass)
 
-        def has_reached_mass(other: Array, change: float) -> bool:
-            distance = float(abs(other - mass).sum())
+        def has_reached_mass(other: Array, change: Array) -> bool:
+            distance, change = device.read(abs(other - mass).sum(), change)
             if distance > _SAME_DISTRIBUTION and change < self.tolerance:
                 raise _not_unique()
-            return distance <= _SAME_DISTRIBUTION
+            return bool(distance <= _SAME_DISTRIBUTION)
 
         # Test uniqueness: firms that all start at the first node must reach the same distribution.
-        self._converge(np.eye(1, nodes)[0], has_reached_mass)
+        self._converge(forward, np.eye(1, nodes)[0], has_reached_mass)
         return self._kernels.get(mass)
 
-    def _converge(self, start_by_node: np.ndarray, done: Callable[[Array, float], bool]) -> Array:
+    def _converge(
+        self, forward: Forward, start_by_node: np.ndarray, done: Callable[[Array, Array], bool]
+    ) -> Array:
         """Iterate mass = mass P, with Anderson acceleration, until done(mass, its last change)."""
         mass = self._kernels.put(np.outer(self.shocks.stationary, start_by_node))
         anderson, by_shock = Anderson(), mass.sum(axis=1)
         for _ in range(_MAX_ROUNDS):
-            new, change = self._iterate_forward(mass.copy())
-            new /= new.sum()
+            new, change = forward(mass)
             if done(new, change):
                 return new
             mass = anderson.next(mass, new).clip(0)
@@ -78,21 +84,34 @@ class Chain:
                 mass *= (by_shock / (mass.sum(axis=1) + 1e-300))[:, None]
         raise _not_unique()
 
-    def _iterate_forward(self, mass: Array) -> tuple[Array, float]:
-        """The distribution some years on, and how much it moved in the last of them."""
-        xp = self._kernels.xp
-        moved, before = xp.empty_like(mass), xp.empty_like(mass)
-        for _ in range(_YEARS_PER_ROUND):
-            mass, before = before, mass
-            self._move_mass(before, moved)
-            self.shocks.advance(moved, mass, scratch=self._scratch)
-            if self.entry:
-                mass *= 1 - self.entry.rate
-                mass += (1 - mass.sum()) * self._inflow
-        change = xp.subtract(mass, before, out=moved)
-        # Damping makes a periodic chain converge, as when firms invest at fixed intervals.
-        mass -= 0.3 * change
-        return mass, float(xp.abs(change, out=change).sum())
+    def _forward_iteration(self) -> Forward:
+        """From a distribution to that some years on, and how much it moved in the last of them."""
+        xp, scratch = self._kernels.xp, self._scratch
+        latest, other, moved = (xp.empty_like(scratch) for _ in range(3))
+        self.shocks.transitions(latest, transposed=True)  # a graph cannot copy them from the host
+
+        def one_round() -> tuple[Array, Array]:
+            mass, before = latest, other
+            for _ in range(_YEARS_PER_ROUND):
+                mass, before = before, mass
+                self._move_mass(before, moved)
+                self.shocks.advance(moved, mass, scratch)
+                if self.entry:
+                    mass *= 1 - self.entry.rate
+                    mass += (1 - mass.sum()) * self._inflow
+            change = xp.subtract(mass, before, out=moved)
+            # Damping makes a periodic chain converge, as when firms invest at fixed intervals.
+            mass -= 0.3 * change
+            return mass, xp.abs(change, out=change).sum()
+
+        run = device.repeatable(one_round, like=latest)
+
+        def forward(start: Array) -> tuple[Array, Array]:
+            latest[...] = start
+            mass, change = run()
+            return mass / mass.sum(), change
+
+        return forward
 
     def _move_mass(self, mass: Array, out: Array) -> None:
         self._kernels.move_mass(mass, self._prepared_moves, out)
@@ -173,7 +192,7 @@ def _recurrent_nodes(successor: Array, entry: Entry | None) -> Array:
     is_entry = kernels.put(np.isin(np.arange(count), entry.nodes if entry else ()))
     while True:
         is_successor = kernels.mark_successors(successor.take(nodes, axis=1), count)
-        reached = kernels.xp.flatnonzero(is_successor | is_entry)
+        reached = device.flatnonzero(is_successor | is_entry)
         if len(reached) == len(nodes):
             return nodes
         nodes = reached

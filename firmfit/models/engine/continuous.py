@@ -70,11 +70,11 @@ class ContinuousSearch:
         kernels, shape, discount = device.current(), self.choices.shape, self.grid_search.discount
         xp, gain, x, y = kernels.xp, (new - value) / residual, self.x, self.y
         infeasible = new == -np.inf
-        if infeasible.any():
+        if device.number(infeasible.any()):
             # Infeasible states copy a feasible one's choice, so as not to hold up convergence.
             source = (~infeasible).argmax()
-            x[infeasible], y[infeasible] = float(x.ravel()[source]), float(y.ravel()[source])
-            gain[infeasible] = 0.0
+            for array, filler in ((x, x.take(source)), (y, y.take(source)), (gain, 0.0)):
+                xp.copyto(array, filler, where=infeasible)
         is_common = isinstance(discount, float) and stay is None
         if is_common:
             factor = xp.full((1, 1), discount, dtype=np.float32)

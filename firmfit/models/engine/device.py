@@ -1,20 +1,23 @@
 """Where the engine's arrays live. A device is a module with the functions of `cpu`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from firmfit.errors import InputError, unknown
 
 # A NumPy array on the CPU, a CuPy array on a GPU.
 Array = Any
+Result = TypeVar("Result")
 
 # Both load on first use, so that building a sample need not wait for numba.
 _CPU, _CUDA = "firmfit.models.engine.cpu", "firmfit.models.engine.cuda"
-_INSTALL = (
+INSTALL = (
     "In firmfit's folder run `pip install '.[cuda13]'`, or `pip install '.[cuda12]'` if "
     "`nvidia-smi` shows CUDA 12"
 )
@@ -22,6 +25,11 @@ _OR_CPU = "Or use --device cpu."
 
 _import = cache(import_module)
 _current: ContextVar[Any] = ContextVar("device", default=None)
+shares_gpu: ContextVar[bool] = ContextVar("shares_gpu", default=False)  # with others in a batch
+
+
+class OutOfMemoryInBatch(BaseException):
+    """The task may fit among fewer. No Exception, so that nothing takes it for a failed solve."""
 
 
 def current() -> Any:
@@ -30,8 +38,56 @@ def current() -> Any:
 
 def of(array: Array) -> Any:
     """The device that holds `array`. A solution may outlive the block that it was solved in."""
-    on_gpu = hasattr(type(array), "__cuda_array_interface__")
-    return import_module(_CUDA) if on_gpu else _import(_CPU)
+    return cuda() if on_gpu(array) else _import(_CPU)
+
+
+def on_gpu(array: Array) -> bool:
+    return hasattr(type(array), "__cuda_array_interface__")
+
+
+def cuda(module: str = "") -> Any:
+    """The CUDA device, or one of its modules."""
+    return import_module(f"{_CUDA}.{module}" if module else _CUDA)
+
+
+def read(*arrays: Array) -> Sequence[Any]:
+    """The arrays on the host. On a GPU that is one wait, which a whole batch shares.
+
+    `float(array)`, `if array:` and indexing by a mask each make the host wait by themselves.
+    """
+    return cuda("transfers").read(*arrays) if any(map(on_gpu, arrays)) else arrays
+
+
+def number(array: Array) -> Any:
+    """An array of no dimensions as a Python float, int or bool."""
+    return read(array)[0].item()
+
+
+def flatnonzero(mask: Array) -> Array:
+    return cuda("transfers").flatnonzero(mask) if on_gpu(mask) else np.flatnonzero(mask)
+
+
+def dot(u: Array, v: Array) -> Array:
+    """Of two vectors. Neither device calls its BLAS, whose threads are slow to wake on the CPU."""
+    return cuda().xp.dot(u, v) if on_gpu(u) else np.einsum("i,i", u, v)
+
+
+def repeatable(body: Callable[[], Result], like: Array) -> Callable[[], Result]:
+    """`body` itself or, if `like` is on a GPU, a `Graph` of it."""
+    return cuda("graph").Graph(body) if on_gpu(like) else body
+
+
+def choose_gpu(worker: int) -> None:
+    """Give this thread the GPU whose turn it is, if `worker` counts the processes."""
+    import cupy
+
+    cupy.cuda.Device(worker % cupy.cuda.runtime.getDeviceCount()).use()
+
+
+def side_by_side(tasks: Sequence[Callable[[], Result]], width: int) -> Iterator[tuple[int, Result]]:
+    """Run tasks on the GPU, `width` at a time. Yields each one's position and result."""
+    _checked_gpu()
+    yield from cuda("batch").side_by_side(tasks, width)
 
 
 @contextmanager
@@ -52,6 +108,8 @@ def _using_kernels(kernels: Any) -> Iterator[None]:
     except MemoryError as error:
         if kernels is None or not isinstance(error, kernels.xp.cuda.memory.OutOfMemoryError):
             raise
+        if shares_gpu.get():
+            raise OutOfMemoryInBatch from error
         # Not a ModelError: an estimation would take that for a fact about the parameters.
         raise InputError(
             f"The GPU has run out of memory. {error} Use a smaller grid or fewer --workers, and "
@@ -65,7 +123,7 @@ def _using_kernels(kernels: Any) -> Iterator[None]:
 def _checked_gpu() -> Any:
     if reason := gpu_missing():
         raise InputError(f"--device cuda cannot run: {reason}. {_OR_CPU}")
-    kernels, check = import_module(_CUDA), import_module(f"{_CUDA}.check")
+    kernels, check = cuda(), cuda("check")
     with _using_kernels(None):
         expected = check.results()
     with _using_kernels(kernels):
@@ -77,7 +135,7 @@ def _checked_gpu() -> Any:
             raise InputError(
                 f"--device cuda failed on a small test problem, with {type(error).__name__}: "
                 f"{error}\nCheck in `nvidia-smi` that the GPU is free. If a CUDA library is "
-                f"missing: {_INSTALL}. {_OR_CPU}"
+                f"missing: {INSTALL}. {_OR_CPU}"
             ) from error
     if name := check.first_difference(expected, actual):
         raise InputError(
@@ -93,8 +151,8 @@ def gpu_missing() -> str | None:
         import cupy
     except ImportError as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return f"CuPy is not installed. {_INSTALL}"
-        return f"CuPy is installed but does not load ({error.__cause__ or error}). {_INSTALL}"
+            return f"CuPy is not installed. {INSTALL}"
+        return f"CuPy is installed but does not load ({error.__cause__ or error}). {INSTALL}"
     runtime = cupy.cuda.runtime
     try:
         driver = runtime.driverGetVersion()

@@ -178,7 +178,7 @@ def _coarse_grid_start(shocks: Shocks, search: FirmSearch) -> Array:
     with suppress(ModelError):  # wider steps may leave no feasible choice
         zeros = kernels.xp.zeros((shocks.size, len(points) * debts))
         coarse_value = bellman.iterate(shocks, coarse_search, zeros, tolerance=1e-3).value
-        if float(coarse_value.min()) > -np.inf:
+        if device.number(coarse_value.min()) > -np.inf:
             matrix, shape = kernels.put(_lagrange_matrix(points)), (shocks.size, -1, debts)
             kernels.apply_matrix(matrix, coarse_value.reshape(shape), start.reshape(shape))
     return start

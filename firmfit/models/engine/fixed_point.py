@@ -31,7 +31,7 @@ class Anderson:
         self._images.append(f_x)
         self._residuals.append(residual)
         gram = np.pad(self._gram[1 - _MEMORY :, 1 - _MEMORY :], (0, 1))
-        gram[-1] = gram[:, -1] = [float(xp.einsum("i,i", r, residual)) for r in self._residuals]
+        gram[-1] = gram[:, -1] = device.read(*(device.dot(r, residual) for r in self._residuals))
         self._gram = gram
         norms = np.sqrt(np.diag(gram))
         if len(norms) == 1 or not np.all((norms > 0) & np.isfinite(norms)):
@@ -48,17 +48,19 @@ def bicgstab(times_m: Callable[[Array], Array], b: Array, tolerance: float = 1e-
     """Solve x = b + M x by BiCGSTAB (van der Vorst 1992), or return None if that fails.
 
     times_m(x) is M x. The tolerance is on the residual's norm, relative to that of b. Unlike
-    SciPy's, this runs on the device that holds b, and only inner products reach the host.
+    SciPy's, this runs on the device that holds b.
     """
-    xp, scale = device.of(b).xp, float(abs(b).max())
+    if device.on_gpu(b):
+        return device.cuda("loops").bicgstab(times_m, b, tolerance, _MAX_BICGSTAB_STEPS)
+    scale = float(abs(b).max())
     if scale == 0:
         return b
 
     def dot(u: Array, v: Array) -> float:
-        return float(xp.dot(u, v))
+        return float(np.dot(u, v))
 
     r_hat = r = p = b / scale
-    x, rho = xp.zeros_like(r), dot(r_hat, r)
+    x, rho = np.zeros_like(r), dot(r_hat, r)
     threshold = tolerance**2 * rho
     with suppress(ZeroDivisionError):  # the method has broken down
         for _ in range(_MAX_BICGSTAB_STEPS):

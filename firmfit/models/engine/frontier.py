@@ -174,7 +174,7 @@ class SortedChoices:
         """
         kernels = device.current()
         xp = kernels.xp
-        if not ((abs(resources) < np.inf).all() and (continuation < np.inf).all()):
+        if not all(device.read((abs(resources) < np.inf).all(), (continuation < np.inf).all())):
             raise ModelError(
                 "`resources` or `continuation` holds NaN or infinity. Check the parameters.",
                 "an array is not finite",
@@ -202,17 +202,18 @@ class FrontierSearch:
     max_value: float  # above which firm value is taken to be infinite
     flat_choice: Array  # this and the continuation value are those of the last step
     continuation: Array = None
+    has_offset: bool = False
 
     def maximise(self, expected: Array, value: Array, successor: Array) -> Array:
         kernels, flat = device.current(), (len(value), -1)
-        if float(expected.max()) > self.max_value:
+        if device.number(expected.max()) > self.max_value:
             raise ModelError(
                 "Firm value is infinite: the firm can grow faster than its payouts are "
                 "discounted. Make growth less profitable, or discount more.",
                 "firm value is infinite",
             )
         self.continuation = self.discount * expected[:, None, :]
-        if self.offset.any():
+        if self.has_offset:
             self.continuation += self.offset[:, None, :]
         continuation, choice = self.continuation.reshape(flat), self.flat_choice
         kernels.frontier_search(self.sorted_choices, self.resources, continuation, value, choice)
@@ -237,7 +238,8 @@ class FrontierSearch:
         )
 
     def forbid(self, infeasible: Array) -> None:
-        self.offset[infeasible] = -np.inf
+        device.current().xp.copyto(self.offset, -np.inf, where=infeasible)
+        self.has_offset = True
 
 
 def _policy_iteration_start(shocks: Shocks, search: FrontierSearch, tolerance: float) -> Array:

@@ -160,7 +160,7 @@ class _Search:
         return device.current().xp.full((1, 1), self.discount)
 
     def forbid(self, infeasible: Array) -> None:
-        self.offset[infeasible] = -np.inf
+        device.current().xp.copyto(self.offset, -np.inf, where=infeasible)
 
     def evaluate_policy(
         self, shocks: Shocks, new: Array, value: Array, residual: float, stay: Array | None

@@ -202,7 +202,7 @@ def _solve(equations: _Equations) -> tuple[_Step, int, float]:
     for searches in range(1, _MAX_SEARCHES + 1):
         budget = equations.search(value, price)
         step = equations.step(budget, value, price)
-        size = float(abs(step.value).max()) or 1.0
+        size = device.number(abs(step.value).max()) or 1.0
         residual = _change(step, value, price, size)
         if residual <= tolerance:
             return step, searches, residual
@@ -229,4 +229,5 @@ def _solve(equations: _Equations) -> tuple[_Step, int, float]:
 
 
 def _change(step: _Step, value: Array, price: Array, size: float) -> float:
-    return max(float(abs(step.value - value).max()) / size, float(abs(step.price - price).max()))
+    in_value, in_price = device.read(abs(step.value - value).max(), abs(step.price - price).max())
+    return max(float(in_value) / size, float(in_price))

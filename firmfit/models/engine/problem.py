@@ -122,5 +122,6 @@ class NextStateSearch:
 
     def forbid(self, infeasible: Array) -> None:
         self.offset = self.offset[self.rows[-1]]  # each shock gets a row of its own
-        self.rows[-1] = device.current().xp.arange(len(infeasible))
-        self.offset[infeasible.reshape(self.offset.shape)] = -np.inf
+        xp = device.current().xp
+        self.rows[-1] = xp.arange(len(infeasible))
+        xp.copyto(self.offset, -np.inf, where=infeasible.reshape(self.offset.shape))

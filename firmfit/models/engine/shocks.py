@@ -138,18 +138,18 @@ class Shocks:
 
     def expect(self, values: Array, out: Array = None, scratch: Array = None) -> Array:
         """Next year's expected values[shock, ...], given this year's shock."""
-        return self._apply(self._transitions(values, transposed=False), values, out, scratch)
+        return self._apply(self.transitions(values, transposed=False), values, out, scratch)
 
     def advance(self, mass: Array, out: Array = None, scratch: Array = None) -> Array:
         """Where mass[shock, ...] is once the shock has moved."""
-        return self._apply(self._transitions(mass, transposed=True), mass, out, scratch)
+        return self._apply(self.transitions(mass, transposed=True), mass, out, scratch)
 
     def reaches(self, marked: Array) -> Array:
         """Whether a marked[shock, node] state has any probability next year, however small."""
         possible = [device.of(marked).put((m > 0).astype(np.float32)) for m in self._factors]
         return self._apply(possible, marked.astype(np.float32), out=None, scratch=None) > 0
 
-    def _transitions(self, like: Array, transposed: bool) -> list[Array]:
+    def transitions(self, like: Array, transposed: bool) -> list[Array]:
         """Each shock's transition matrix, on the device and in the precision of `like`."""
         kernels = device.of(like)
         key = transposed, like.dtype.char, kernels.__name__

@@ -1,7 +1,7 @@
 """A solved model: its policy, its stationary distribution, and the variables that it names."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -218,6 +218,9 @@ class Economy:
 
     def on_device(self, values: np.ndarray) -> Array:
         return device.of(self.firms.policy.value).put(values)
+
+    def inner_products(self, pairs: Iterable[tuple[Array, Array]]) -> np.ndarray:
+        return np.array(device.read(*(device.dot(x, y) for x, y in pairs)))
 
     def expect_next(self, values: Array) -> Array:
         return self.firms.chain.expect_next(values)

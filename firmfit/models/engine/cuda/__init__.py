@@ -12,6 +12,7 @@ import numpy as np
 
 from firmfit.models.engine.continuous import Lottery
 from firmfit.models.engine.cuda.launcher import launch
+from firmfit.models.engine.cuda.transfers import get, put, read
 from firmfit.models.engine.device import Array
 from firmfit.models.engine.firm_problem import FirmSearch
 from firmfit.models.engine.frontier import SortedChoices
@@ -45,14 +46,6 @@ __all__ = [
 
 _RESIDUAL_THREADS = 16_384
 _BLOCKS = 8  # running maxima that the two-asset search keeps for each state
-
-get = xp.asnumpy
-
-
-def put(array: Array) -> Array:
-    """The array on the GPU, in the C order that the kernels assume."""
-    # Without blocking, the copy could still be under way when the caller changes its array.
-    return xp.asarray(array, order="C", blocking=True)
 
 
 def _max_and_argmax(*shape: int) -> tuple[Array, Array]:
@@ -213,7 +206,8 @@ def bellman_residual(new: Array, old: Array) -> tuple[float, float, int]:
     count = min(new.size, _RESIDUAL_THREADS)
     residuals, sizes, infeasible = xp.empty(count), xp.empty(count), xp.empty(count, dtype=np.int64)
     launch("bellman_residual", count, new.size, new, old, residuals, sizes, infeasible)
-    return float(residuals.max()), float(sizes.max()), int(infeasible.sum())
+    residual, size, total = read(residuals.max(), sizes.max(), infeasible.sum())
+    return float(residual), float(size), int(total)
 
 
 def simulate_paths(

@@ -13,7 +13,16 @@ import numpy as np
 # and make a bound disagree with the value that it bounds.
 OPTIONS = ("--fmad=false",)
 
-_FILES = "common", "markov", "interpolation", "firm_problem", "two_assets", "frontier", "continuous"
+_FILES = (
+    "common",
+    "markov",
+    "loops",
+    "interpolation",
+    "firm_problem",
+    "two_assets",
+    "frontier",
+    "continuous",
+)
 _THREADS = 128  # in a block
 _TYPES = {"bool": np.bool_, "int": np.int32, "i64": np.int64, "float": np.float32, "double": float}
 

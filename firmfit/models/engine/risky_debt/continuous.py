@@ -140,9 +140,9 @@ class Continuous(Equations):
                 capital = self._best_capital(log_k, worth, value)
             new, policy_value = self._bellman_step(search, capital, worth, value)
             errors = abs(new - value) / size
-            residual = float(errors.max())
+            residual = device.number(errors.max())
             cycles = iterations >= patience and residual < _CYCLE_TOLERANCE
-            cycles = cycles and float(errors.mean()) < _CYCLE_TOLERANCE / 100
+            cycles = cycles and device.number(errors.mean()) < _CYCLE_TOLERANCE / 100
             if searched and (residual <= tolerance or cycles):
                 optima = [[kernels.get(r.results[n]) for n in (0, 2, 3)] for r in search.regimes]
                 worth, new, capital = map(kernels.get, (worth, new, capital))

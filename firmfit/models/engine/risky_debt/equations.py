@@ -198,7 +198,7 @@ def lotteries(next_worth: Array, worth: Array, probability: Array) -> tuple[Arra
 def next_damping(damping: float, step: Array, previous: Array) -> float:
     """The share of `step` to take. Yields can overreact to values, so it halves on a reversal."""
     reversal = (step * previous).sum() < -0.3 * (previous * previous).sum()
-    return damping / 2 if reversal else min(1.2 * damping, 1.0)
+    return damping / 2 if device.number(reversal) else min(1.2 * damping, 1.0)
 
 
 def no_convergence(residual: float) -> ModelError:

@@ -143,11 +143,11 @@ class OnGrid(Equations):
             continuation = kernels.expect_interpolated(beta_p, z, equity, accounts, self.after_tax)
             continuation = xp.where(defaults < 0, -np.inf, continuation)
             new, choice = by_cost.best(worth, continuation)
-            residual = float(abs((new - value) / size).max())
+            residual = device.number(abs((new - value) / size).max())
             offers = k, b, outlay, interest, defaults, continuation
             solved = Equilibrium(worth, value, boundary, *offers, choice, iterations, residual)
             if residual <= tolerance:
-                if (value[:, 0] > 0).any():
+                if device.number((value[:, 0] > 0).any()):
                     raise ModelError(
                         "Equity is worth something at every net worth on the grid, so there is no "
                         "default boundary. Bring the tax rates closer together.",

@@ -117,12 +117,12 @@ def test_a_slightly_wrong_expectation_is_refused(first_use, monkeypatch, capsys,
 
 
 def test_a_missing_library_is_reported(cupy, first_use, monkeypatch, capsys):
-    def einsum(*_):
-        raise ImportError("libcublas.so.13: cannot open shared object file")
+    def cumsum(*_):
+        raise ImportError("libnvrtc.so.13: cannot open shared object file")
 
-    monkeypatch.setattr(cupy, "einsum", einsum)
+    monkeypatch.setattr(cupy, "cumsum", cumsum)
     message = refusal(capsys, "solve", "lei2023")
-    assert "libcublas.so.13" in message and "pip install" in message
+    assert "libnvrtc.so.13" in message and "pip install" in message
 
 
 @pytest.mark.parametrize("limit", [10, 10_000], ids=["in the check", "in the user's model"])

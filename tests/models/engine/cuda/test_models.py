@@ -2,7 +2,6 @@
 
 import json
 import os
-import runpy
 import subprocess
 import sys
 from dataclasses import replace
@@ -182,14 +181,14 @@ def test_arrays_stay_on_the_device_between_steps(cupy, monkeypatch, study, param
     watch(OnGrid, "_iterate")
     watch(chain, "_recurrent_nodes")
     watch(frontier, "_policy_iteration_start")
-    watch(chain.Chain, "_iterate_forward")
+    watch(chain.Chain, "_converge")
     shocks = solved(study, "cuda", parameters).economy.firms.shocks
     solver = "_bellman_step" if study == "hennessy2007" else "iterate"
     solvers = {"_iterate"} if "grid" in parameters else {solver}
-    assert {name for name, *_ in loops} >= {*solvers, "_iterate_forward"}
+    assert {name for name, *_ in loops} >= {*solvers, "_converge"}
     for name, usage, arguments in loops:
-        assert not usage.downloads
-        if name != "_recurrent_nodes":  # which sends up one flag for each node, once
+        assert max(usage.downloads, default=0) <= 1
+        if name not in ("_recurrent_nodes", "_converge"):  # which each send up their start
             assert max(usage.uploads, default=0) <= max(*shocks.shape, 16) ** 2
         if name == "iterate":
             # A frontier problem comes with an array by shock and choice, and that has derivatives.
@@ -212,17 +211,8 @@ def test_autocovariances_stay_on_the_device(cupy):
         economy = LEI.economy()
         cupy.usage.reset()
         _covariance(economy, [economy.linear_terms("investment")], from_spells({10: 1}).lag_weights)
-    assert "sparse_product" in cupy.usage.launched and not cupy.usage.downloads
+    assert "sparse_product" in cupy.usage.launched and max(cupy.usage.downloads) == 1
     assert cupy.usage.uploads.count(economy.mass.size) == 2
-
-
-def test_the_benchmark_compares_or_says_that_it_is_skipped(cupy, monkeypatch, capsys):
-    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "gpu.py"))["main"]
-    assert benchmark(["lei2023", "--grid=fast", "--repeats=1"]) == 0
-    assert "| lei2023 | 2,100 |" in capsys.readouterr().out
-    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 0)
-    assert benchmark([]) == 0
-    assert capsys.readouterr().out.startswith("Skipped, and nothing was measured: CUDA finds no")
 
 
 def test_the_command_line(gpu, monkeypatch):

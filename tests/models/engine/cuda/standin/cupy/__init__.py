@@ -7,7 +7,17 @@ what CuPy does before adding it here, and above all whether it synchronises.
 import numpy as np
 
 from cupy import cuda
-from cupy.arrays import allocate, changed, computed, inside, ndarray, on_device, view_or_copy, wait_for_size, wrap
+from cupy.arrays import (
+    allocate,
+    changed,
+    computed,
+    inside,
+    ndarray,
+    on_device,
+    view_or_copy,
+    wait_for_size,
+    wrap,
+)
 from cupy.kernels import RawModule
 from cupy.queue import refuse_in_capture, synchronise, usage
 
@@ -57,8 +67,8 @@ def zeros_like(a):
     return zeros(on_device(a).shape, a.dtype)
 
 
-def arange(stop):
-    return computed(lambda: np.arange(stop))
+def arange(*bounds):
+    return computed(lambda: np.arange(*bounds))
 
 
 def where(condition, x, y):
@@ -118,15 +128,15 @@ def searchsorted(a, v):
 
 
 def take_along_axis(a, indices, axis):
-    return computed(lambda: np.take_along_axis(on_device(a), on_device(indices), axis), 2 * a.ndim - 1)
+    return computed(
+        lambda: np.take_along_axis(on_device(a), on_device(indices), axis), 2 * a.ndim - 1
+    )
 
 
 def dot(a, b):
-    return computed(lambda: np.dot(on_device(a), on_device(b)))
-
-
-def einsum(subscripts, *operands):
-    return computed(lambda: np.einsum(subscripts, *map(on_device, operands)))
+    if a.ndim > 1 or b.ndim > 1:  # only that of vectors is a plain reduction
+        refuse_in_capture("cuBLAS")
+    return computed(lambda: np.dot(on_device(a), on_device(b)), launches=2)
 
 
 def subtract(x, y, out=None):

@@ -1,3 +1,6 @@
+import os
+
+
 class CUDARuntimeError(RuntimeError):
     pass
 
@@ -11,8 +14,8 @@ def runtimeGetVersion():
 
 
 def getDeviceCount():
-    return 1
+    return int(os.environ.get("STAND_IN_GPUS", 1))
 
 
 def getDeviceProperties(device):
-    return {"name": b"none (a stand-in on the host)"}
+    return {"name": b"none (a stand-in on the host)", "totalGlobalMem": 0}
