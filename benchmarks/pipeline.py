@@ -69,7 +69,6 @@ def benchmark(folder: Path, rows: int, repeats: int, parts: bool) -> float:
     moments = (*FIRMFIT, "moments", "lei2023", *data, "--draws=1000", "--out", folder, "--json")
     commands = {
         "moments lei2023 big.csv": (*moments, csv, *series),
-        "  with --only-needed": (*moments, csv, *series, "--only-needed"),
         "load compustat alone": (*FIRMFIT, "load", "compustat", csv, *data),
         "moments alone": moments,
         "polars.read_csv alone": (*PEER, csv),

@@ -9,8 +9,9 @@ from typing import Any
 
 from firmfit.estimation.search import Search
 from firmfit.papers import catalog
+from firmfit.pipeline import deferred_columns
 from firmfit.pipeline.estimate_file import Estimate
-from firmfit.pipeline.load import RawFiles, load
+from firmfit.pipeline.load import RawFiles, load, load_deferred
 from firmfit.studies import study_file
 from firmfit.studies.study import Study
 
@@ -66,6 +67,8 @@ def data_folder(data: Any, study: Study, paths: object = ()) -> Iterator[Path]:
     if isinstance(data, str | Path) and str(data) == "data" and study.data.file and not paths:
         data = study.data.file
     elif isinstance(data, str | Path):
+        if data and not paths:
+            load_deferred(study.data.source, Path(data), study.columns_read())
         yield Path(data)
         return
     keys = {"firm": "firm", "year": "year"} if study.data.source == "panel" else {}
@@ -85,7 +88,8 @@ def raw_files(
     """The large table comes first: writing it hides the wait for pandera's import."""
     paths = [paths] if isinstance(paths, str | Path) else list(paths)
     keys: dict[str, Any] = {"firm": firm, "year": year} if study.data.source == "panel" else {}
-    if only_needed:
+    defers = not (only_needed or keys) and deferred_columns.is_large(paths)
+    if only_needed or defers:
         keys["only"] = sorted(study.columns_read())
     prices = [RawFiles("series", [path], {"name": name}) for name, path in (series or {}).items()]
-    return [RawFiles(study.data.source, paths, keys), *prices] if paths else prices
+    return [RawFiles(study.data.source, paths, keys, defers), *prices] if paths else prices

@@ -1,6 +1,6 @@
 """The stage that loads raw files into clean tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from firmfit.errors import InputError, unknown
 from firmfit.etl import load as loaders
 from firmfit.etl import store
 from firmfit.files import sha256
+from firmfit.pipeline import deferred_columns
 from firmfit.pipeline.cache import StageCache, Stored
 
 _OPTIONS = {
@@ -36,6 +37,7 @@ def load(kind: str, source: Any, folder: Path, options: Mapping[str, Any]) -> lo
         return loaders.load_series(rest.pop("name"), source, folder, **rest, options=reading)
     loader = getattr(loaders, f"load_{kind}")
     result: loaders.LoadResult = loader(source, folder, **rest, options=reading)
+    deferred_columns.forget(folder, kind)
     return result
 
 
@@ -46,13 +48,23 @@ class RawFiles:
     kind: str
     paths: Sequence[str | Path]
     options: Mapping[str, Any]
+    defers: bool = False  # whether the columns that are left out should load once they are needed
 
     @property
     def table(self) -> str:
         return f"series_{self.options['name']}" if self.kind == "series" else self.kind
 
     def load(self, folder: Path) -> loaders.LoadResult:
-        return load(self.kind, self.paths, folder, self.options)
+        result = load(self.kind, self.paths, folder, self.options)
+        if self.defers and result.left_out:
+            deferred_columns.record(folder, self.kind, self.paths, result.left_out)
+        return result
+
+
+def load_deferred(kind: str, folder: Path, needed: Collection[str]) -> None:
+    """Load all columns, if an earlier run left any of the `needed` ones in the raw files."""
+    if paths := deferred_columns.paths_to_load(folder, kind, needed):
+        load(kind, paths, folder, {})
 
 
 def load_if_changed(raw: RawFiles, folder: Path, cache: StageCache) -> Stored:
@@ -80,7 +92,7 @@ def load_if_changed(raw: RawFiles, folder: Path, cache: StageCache) -> Stored:
         hashes = [(str(file), sha256(file) if file.is_file() else None) for file in files]
     except OSError as error:
         raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check it.") from error
-    inputs = [str(store.clean_path(folder, raw.table).resolve()), raw.options, hashes]
+    inputs = [str(store.clean_path(folder, raw.table).resolve()), raw.options, raw.defers, hashes]
     return cache.run(f"load-{raw.table}", inputs, compute, is_unchanged)
 
 

@@ -122,6 +122,30 @@ def test_a_late_fault_leaves_the_earlier_table_whole(last_row, message, write, d
     assert sorted(path.name for path in data.rglob("*")) == ["clean", "compustat.parquet"]
 
 
+def test_columns_that_a_study_did_not_wait_for_load_when_another_needs_them(
+    write, data, monkeypatch
+):
+    def mean_of(column, *paths):
+        study = {
+            "sample": {"source": "compustat"},
+            "moments": {"m": {"stat": "mean", "of": column}},
+        }
+        return firmfit.moments(study, paths, data=data, covariance="influence").to_dict()[
+            "moments"
+        ]["m"]["value"]
+
+    monkeypatch.setattr("firmfit.pipeline.deferred_columns.LARGE_BYTES", 0)
+    path = write("gvkey,fyear,xrd,own\n1,2000,1,10\n2,2000,2,20\n3,2000,6,60\n")
+    assert mean_of("xrd", path) == pytest.approx(3)
+    assert "own" not in read_clean(data, "compustat").frame
+    assert mean_of("own") == pytest.approx(30)
+    mean_of("xrd", path)
+    path.unlink()
+    assert mean_of("xrd") == pytest.approx(3)
+    with pytest.raises(InputError, match=r"uses own.*moved or changed"):
+        mean_of("own")
+
+
 def test_a_gzip_is_refused_once_its_start_shows_that_it_is_too_large(panel, monkeypatch):
     monkeypatch.setattr(sources, "_ENOUGH_TO_PROJECT", 2**22)
     member = gzip.compress(b"a,2000\n" * 2**20)

@@ -54,6 +54,7 @@ class LoadResult(Result):
     synthetic: bool
     labels: Mapping[str, str]
     asset_classes: Table | None = None
+    left_out: tuple[str, ...] = ()  # the columns that were not asked for
 
     def heading(self) -> str:
         unit = "region" if kind_of(self.table) == "series" else "firm"
@@ -163,12 +164,13 @@ class LoadLog:
         if others := [other.name for other in self.source.other_tables]:
             self.warnings.append(f"Not loaded, as key columns are missing: {first_ten(others)}.")
         if any(table.layout.options.only is not None for table in self.source.tables):
-            self.notes.append("With --only-needed, the columns that no study uses were left out.")
+            self.notes.append("Only the columns that the studies use were loaded and checked.")
         self._check_earlier_tables(data, tables)
         written = {name: _Written(name, self, table) for name, table in tables.items()}
         paths = write_batches(data, {name: (x.batches, x.describe) for name, x in written.items()})
         name, first = next(iter(written.items()))
         firms, years = first.keys()
+        left_out = [name for table in self.source.tables for name in table.left_out]
         all_warnings = [warning for table in self.source.tables for warning in table.warnings]
         return LoadResult(
             table=name,
@@ -183,6 +185,7 @@ class LoadLog:
             paths=tuple(paths),
             synthetic=self.synthetic,
             labels=labels,
+            left_out=tuple(dict.fromkeys(left_out)),
         )
 
     def all_dropped(self) -> dict[str, int]:

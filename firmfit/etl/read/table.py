@@ -114,6 +114,11 @@ class RawTable:
             return [name for name in self.names if name in present]
         return [name for name in self.frame.columns if name != ROW]
 
+    @property
+    def left_out(self) -> list[str]:
+        headers = [x for x in (*self.headers, *self.unread) if not self.layout.keeps(x)]
+        return [self.layout.rename(tidy(header)) for header in headers]
+
     def __post_init__(self) -> None:
         if len(self.headers) > MAX_COLUMNS:
             raise InputError(
