@@ -157,6 +157,8 @@ def _plot(axes: Axes, plot: Plot, width: int) -> None:
         axes.xaxis.set_major_locator(locator if x.max() > 10 * x.min() else ticker.MaxNLocator(4))
         axes.xaxis.set_major_formatter(lambda value, _: f"{value:,g}")
         axes.xaxis.set_minor_locator(ticker.NullLocator())
+    elif len(x) <= 6 and all(isinstance(value, int) for value in plot.x):  # as of quintiles
+        axes.set_xticks(x)
     else:
         axes.locator_params(axis="x", nbins=4)
     for curve, (colour, marker) in zip(plot.curves.values(), cycle(_CURVES), strict=False):

@@ -282,7 +282,8 @@ def _within_cells(firms: Population, moment: Moment, data: Design) -> float:
     while near != end:
         far = max(near - step, end) if too_high else min(near + step, end)
         if (excess(far) >= 0) != too_high:
-            return float(brentq(excess, near, far, xtol=1e-8 * step))
+            # SciPy leaves its function in a reference cycle, which must not hold the economy.
+            return float(brentq(lambda x, f: f(x), near, far, args=(excess,), xtol=1e-8 * step))
         near, step = far, 4 * step
     return end
 

@@ -1,5 +1,7 @@
 """Yi's model against its closed form, its own equations and the paper."""
 
+import gc
+import weakref
 from dataclasses import replace
 from math import inf
 
@@ -128,6 +130,19 @@ def test_the_fast_grid_widens_where_firms_need_it(changes, monkeypatch):
     m = replace(SMALL, **changes)
     monkeypatch.setitem(GRIDS, "fine", replace(GRIDS["paper"], below=1.0, above=1.0))
     assert targets(m) == pytest.approx(targets(replace(m, grid="fine")), abs=1e-3)
+
+
+def test_a_median_does_not_keep_the_economy_in_memory():
+    """A search of hundreds of solves would otherwise hold gigabytes until the collector ran."""
+    economy, median = SMALL.economy(), {"median": study("full", {}).model_moments["median_h_k"]}
+    solution = weakref.ref(economy.firms)
+    gc.disable()
+    try:
+        model_moments(economy, median, Simulation())
+        del economy
+        assert solution() is None
+    finally:
+        gc.enable()
 
 
 def test_exact_quintiles_agree_with_the_definition_used_on_data():

@@ -96,9 +96,13 @@ def event_study(sign: str, paths: Mapping[str, Mapping[str, Any]], spike: float)
 
 
 def _histogram(title: str, x_label: str, values: pl.Series) -> Plot:
-    counts, edges = np.histogram(values.to_numpy(), _BINS)
-    middles, shares = (edges[:-1] + edges[1:]) / 2, counts / counts.sum()
-    curve = {"Data": shares.tolist()}
+    """Zero is the middle of a bin, so that inaction looks like neither buying nor selling."""
+    numbers = values.to_numpy()
+    width = np.ptp(numbers) / _BINS or 1.0
+    bins = np.rint(numbers / width).astype(int)
+    counts = np.bincount(bins - bins.min(), minlength=2)
+    middles = width * (bins.min() + np.arange(len(counts)))
+    curve = {"Data": (counts / counts.sum()).tolist()}
     return Plot(title, x_label, "Share of firm-years", middles.tolist(), curve, bars=True)
 
 
