@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from firmfit.pipeline.explanations import Change, Explanation
-from firmfit.pipeline.verdicts import NOT_REPRODUCED, Attempt, Check, counts
+from firmfit.pipeline.verdicts import NOT_REPRODUCED, OUTCOMES, Attempt, Check, counts
 from firmfit.tables import Cell, Table, format_cell
 
 _COLUMNS = ("Figure", "Printed", "Paper's grid", "Fine grid", "Verdict")
@@ -57,8 +57,8 @@ def of_explanation(
     ]
     note = explanation.statement
     if isinstance(explanation, Change):
-        settings = "".join(f" --set {name}={x:g}" for name, x in explanation.parameters.items())
-        note += f" Solved with `--grid {explanation.grid}{settings}`."
+        settings = "".join(f", {name} = {x:g}" for name, x in explanation.parameters.items())
+        note += f" Solved on the {explanation.grid} grid{settings}."
     if not checks:
         note += " It concerns no figure of this variant."
     columns = (*_COLUMNS[:-1], "Verdict without it", "This explanation")
@@ -73,7 +73,7 @@ def _row(check: Check) -> list[Cell]:
 def _results(attempts: Sequence[Attempt], numbers: Mapping[str, int]) -> str:
     """By outcome, and first those that explain the figure: "reaches it: (2) 0.362; ..."."""
     by_outcome: dict[str, list[str]] = {}
-    for attempt in sorted(attempts, key=lambda attempt: not attempt.explains):
+    for attempt in sorted(attempts, key=lambda attempt: OUTCOMES.index(attempt.outcome)):
         entry = f"({numbers[attempt.name]}) {_detail(attempt)}".rstrip()
         by_outcome.setdefault(attempt.outcome, []).append(entry)
     return "; ".join(f"{outcome}: {', '.join(entries)}" for outcome, entries in by_outcome.items())

@@ -11,6 +11,7 @@ EXPLAINED, INPUT = "explained", "input"
 REACHES, HOLDS = "reaches it", "holds"
 TOWARD, NO_NEARER, OVERSHOOTS = "moves toward it", "comes no nearer", "overshoots it"
 FAILS, NO_RESULT = "does not hold", "gives no result"
+OUTCOMES = (REACHES, HOLDS, TOWARD, OVERSHOOTS, NO_NEARER, FAILS, NO_RESULT)
 
 _RELATIVE_TOLERANCE = 0.05
 _TOLERANCE_AT_ZERO = 0.005

@@ -124,9 +124,9 @@ EXPLANATIONS: list[Explanation] = [
     ),
     Argument(
         "market-clearing",
-        "Where the labor market clears, utility is log(output / labor) - labor_disutility × labor "
-        "plus a constant. So no equilibrium gives this welfare together with the changes in output "
-        "and labor that are printed beside it, even if each is off by 5%.",
+        "Where the labor market clears, utility is the log of output per hour less the disutility "
+        "of the hours, plus a constant. So no equilibrium gives this welfare together with the "
+        "changes in output and labor that are printed beside it, even if each is off by 5%.",
         [
             "frictions/*welfare",
             *(f"decomposition/welfare, {part}" for part in printed.PARTS[:3]),
