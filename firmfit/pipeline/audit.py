@@ -48,7 +48,7 @@ from firmfit.errors import ModelError
 from firmfit.pipeline import audit_tables
 from firmfit.pipeline.audit_tables import summary, tables
 from firmfit.pipeline.experiments import Experiment, ExperimentContext
-from firmfit.pipeline.explanations import Argument, Change, Explanation, Input
+from firmfit.pipeline.explanations import Argument, Change, Explanation, Input, Repetition
 from firmfit.pipeline.runtime import Runtime
 from firmfit.pipeline.verdicts import (
     EXPLAINED,
@@ -125,7 +125,7 @@ def with_explanations(experiments: Known, *explanations: Explanation) -> dict[st
         if name in known:
             raise ValueError(f"Two explanations are called {explanation.name}.")
         title, run = f"Explanation: {explanation.name}", partial(_repeat, explanation)
-        known[name] = Experiment(title, run, opt_in=True, explanation=explanation)
+        known[name] = Repetition(title, run, opt_in=True, explanation=explanation)
     known["audit"] = Experiment("Audit of the printed figures", _whole_audit, opt_in=True)
     return known
 
@@ -144,7 +144,7 @@ def _repeat(explanation: Explanation, context: ExperimentContext) -> list[Exhibi
 
 
 def _audited(context: ExperimentContext) -> list[Check]:
-    declared = [x.explanation for x in context.known.values() if x.explanation]
+    declared = [x.explanation for x in context.known.values() if isinstance(x, Repetition)]
     explanations = [x for x in declared if x.applies_to(context.study)]
     checks = _checks(context, [*_SOLVED, *context.known])
     for given in (x for x in explanations if isinstance(x, Input)):

@@ -12,7 +12,6 @@ from firmfit.estimation.workers import Failure, Returned, SerialRunner
 from firmfit.files import json_numbers
 from firmfit.models.engine.device import using
 from firmfit.models.engine.solution import Economy
-from firmfit.pipeline.explanations import Explanation
 from firmfit.pipeline.runtime import Runtime
 from firmfit.pipeline.solutions import economy_key, moments_key
 from firmfit.pipeline.solve import Solved, solve_study
@@ -178,14 +177,12 @@ class Experiment:
 
     opt_in: it is too slow to run unless it is named.
     audit: gives its printed figures beside ours, on the grid of the context's study.
-    explanation: the one that it repeats, if `audit.with_explanations` made it.
     """
 
     title: str
     run: Callable[[ExperimentContext], Sequence[Exhibit]]
     opt_in: bool = False
     audit: Callable[[ExperimentContext], PrintedAndOurs] | None = None
-    explanation: Explanation | None = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,14 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING
 
+from firmfit.pipeline.experiments import Experiment, ExperimentContext
 from firmfit.pipeline.verdicts import Check
 from firmfit.studies.study import Study
 from firmfit.tables import Values
-
-if TYPE_CHECKING:
-    from firmfit.pipeline.experiments import ExperimentContext
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class Change(Explanation):
     parameters: Values = field(default_factory=dict)
     grid: str = "paper"
     study: Callable[[Study], Study] | None = None
-    measure: Callable[["ExperimentContext"], Mapping[str, float | None]] | None = None
+    measure: Callable[[ExperimentContext], Mapping[str, float | None]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,9 +55,16 @@ class Argument(Explanation):
     condition: for one figure, whether the argument rules it out, and the numbers that say so.
     """
 
-    condition: Callable[["ExperimentContext", Check], tuple[bool, str]]
+    condition: Callable[[ExperimentContext, Check], tuple[bool, str]]
 
 
 @dataclass(frozen=True)
 class Input(Explanation):
     """Figures that we took from the paper or calibrated to, so that a match shows nothing."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Repetition(Experiment):
+    """The experiment that repeats an explanation, and by which the audit finds it."""
+
+    explanation: Explanation
