@@ -98,11 +98,9 @@ class Model:
         log_sales = np.log(sales)
         book_capital = (1 - self.intangible) * (1 - self.unrecorded) * capital
         assets = book_capital + p * self.h
-        # At the end of the year, as in the data, so that next year's investment gets its lag.
-        market_value = firms.tomorrow(firms.expected_value) * (1 - self.exit_rate)
-        market_value += self.exit_rate * firms.tomorrow(problem.exit_value)
+        equity_value = firms.today(firms.value)
+        paid_out = firms.dividend - (self.e * equity if self.e < np.inf else 0)
         closing_assets = book_capital / capital * capital_next + p * self.h
-        q = (market_value / (1 + self.r) + borrowed_next) / closing_assets
 
         K = firms.mean(capital)
         efficiency = firms.mean(earnings) / self._profit(np.zeros(()), 1.0)
@@ -116,7 +114,8 @@ class Model:
             leverage=(borrowed + self.hidden_debt * capital) / assets,
             debt_issuance=(borrowed_next - borrowed) / book_capital,
             cash_flow=earnings / book_capital,
-            q=lag(q),
+            tobins_q=(equity_value + borrowed) / book_capital,
+            q=lag((equity_value - paid_out + borrowed_next) / closing_assets),
             inverse_capital=1 / book_capital,
             price=p,
             capital=capital,

@@ -224,6 +224,21 @@ def test_catherine_regressions(us):
     assert moments["investment_real_estate_slope"] == pytest.approx(slope["value"], rel=1e-6)
     assert moments["mean_leverage"] == found.values["assets"]["standard"]["leverage"]["value"]
     assert found.values["city_year"]["value"] != pytest.approx(slope["value"], rel=1e-4)
+    _, weighted, city_year = (table.stacked() for table in found.tables)
+    assert weighted.rows[0][2:] == [
+        0.203,
+        found.values["assets"]["standard"]["slope"]["value"],
+        0.023,
+    ]
+    assert city_year.columns == [
+        "Regressor",
+        "Year effects",
+        "City-year",
+    ]  # the paper's is unweighted
+    ours = {row[0]: row[1] for row in city_year.rows}
+    assert [ours[name] for name in ("Cash flow", "Q", "Observations", "R²")] == pytest.approx(
+        [fit.params["cash_flow"], fit.params["q"], fit.nobs, fit.rsquared], rel=1e-5
+    )
 
 
 def test_catherine_leverage_needs_no_real_estate(us, us_extracts, reloaded):

@@ -138,7 +138,7 @@ def analyses(sample: Sample, options: Options) -> Analyses:
             values[f"{regressor}_slope"] = float(fit.params[regressor])
             values[f"{regressor}_slope_se"] = float(fit.std_errors[regressor])
         rows.append([name, *values.values(), int(fit.nobs)])
-    columns = ("Effects", "Q", "s.e.", "Cash flow", "s.e.", "Rows")
-    note = "Standard errors are clustered by firm."
+    columns = ("Effects", "Q", "Std. error", "Cash flow", "Std. error", "Rows")
+    note = "Standard errors, in parentheses, are clustered by firm."
     result.tables.append(Table("Investment on Q and cash flow", columns, rows, note))
     return result

@@ -12,14 +12,14 @@ from firmfit.etl.options import check_options
 from firmfit.etl.sample_builder import Sample, SampleBuilder
 from firmfit.etl.variables import capital, finance, real_estate
 from firmfit.etl.variables.panel import FIRM, YEAR, lag, log_growth, or_zero, quantile, ratio
-from firmfit.papers.catherine2022 import controls
+from firmfit.papers.catherine2022 import controls, printed
 from firmfit.papers.catherine2022.definitions import EXTRA_ITEMS, RATIOS, accounts
 from firmfit.stats.covariance import cluster_influence
 from firmfit.stats.definition import Definition, Moment, UndefinedMoment
 from firmfit.stats.panel import Panel
 from firmfit.stats.regression import Analyses, regress
 from firmfit.stats.statistics import statistic
-from firmfit.tables import Cell, Table
+from firmfit.tables import Cell
 
 _ACCOUNTS = (
     *("at", "dltt", "dlc", "che", "sale", "ppent", "capx", "ib", "dp", "oibdp"),
@@ -38,7 +38,7 @@ ITEMS: dict[str, tuple[str, ...]] = {
 OPTIONAL_COLUMNS = ("msa", "msa_code")  # which a user may add to the download
 _VALUE_ADDED = 0.6  # as a share of sales
 _STOCK_START = 1981
-_MODEL_CONTROLS = ("inverse_capital", "price", "cash_flow")
+_MODEL_CONTROLS = ("inverse_capital", "price", "cash_flow", "q", "tobins_q")
 
 
 @dataclass(frozen=True)
@@ -291,31 +291,19 @@ def analyses(sample: Sample, options: Options) -> Analyses:
             slope = estimate(f"slope_{name}_{weighting}", _slope(f"_{name}", weight), name)
             result.values.setdefault(weighting, {})[name] = {"leverage": leverage, "slope": slope}
             rows.append([name, *leverage.values(), *slope.values()])
-        weighted = "weighted by one plus lagged assets" if weight else "equally weighted"
-        columns = ("Definition", "Leverage", "s.e.", "Slope", "s.e.")
-        result.tables.append(
-            Table(f"Leverage and the real-estate slope, {weighted}", columns, rows)
-        )
+        result.tables.append(printed.definitions_table(rows, is_weighted=bool(weight)))
 
+    labels = [f"slope_{options.definition}_{options.weighting}", "slope_city_year"]
     city = next((name for name in ("msa", "city") if name in sample.frame.columns), None)
     if city is None:
         result.skipped["slope_city_year"] = "city"
-        return result
-    moment = _slope(
-        f"_{options.definition}", None if options.weighting == "equal" else "asset_weight"
-    )
-    effect = "msa:year" if city == "msa" else "state:city:year"
-    slope = estimate(
-        "slope_city_year", replace(moment, absorb=["firm", effect]), options.definition
-    )
-    result.values["city_year"] = slope
-    by_year = result.values[options.weighting][options.definition]["slope"]
-    result.tables.append(
-        Table(
-            f"The slope with city-year effects ({options.definition}, {options.weighting})",
-            ("Effects", "Slope", "s.e."),
-            [["firm, year", *by_year.values()], [f"firm, {city} × year", *slope.values()]],
-            "Standard errors are clustered by firm.",
-        )
-    )
+    else:
+        weight = None if options.weighting == "equal" else "asset_weight"
+        effect = "msa:year" if city == "msa" else "state:city:year"
+        moment = replace(_slope(f"_{options.definition}", weight), absorb=["firm", effect])
+        result.values["city_year"] = estimate("slope_city_year", moment, options.definition)
+    fits = [result.regressions.get(label) for label in labels]
+    if any(fits):
+        settings = options.definition, options.weighting, options.local_prices
+        result.tables.append(printed.city_year_table(fits, *settings, city))
     return result

@@ -1,5 +1,6 @@
 """Catherine, Chaney, Huang, Sraer and Thesmar (2022): sample, model and printed figures."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -8,6 +9,7 @@ from firmfit.errors import InputError
 from firmfit.models import catherine2022
 from firmfit.papers.catherine2022 import data as data_module
 from firmfit.papers.catherine2022.definitions import EXTRA_ITEMS
+from firmfit.papers.catherine2022.printed import ASSET_WEIGHTED
 from firmfit.stats.definition import Definition, Moment
 from firmfit.studies.model import Model
 from firmfit.studies.study import Data, Printed, Study
@@ -37,15 +39,9 @@ COMMON_TARGETS = {
     "mean_real_estate": 0.14,
 }
 # Leverage and the slope. The appendix has every definition only when weighted by assets.
-TABLE_V = {
+BY_DEFINITION = {
     ("standard", "equal"): (0.098, 0.06),
-    ("standard", "assets"): (0.203, 0.023),
-    ("intangible", "assets"): (0.169, 0.034),
-    ("leasing1", "assets"): (0.251, 0.008),
-    ("leasing2", "assets"): (0.167, 0.023),
-    ("payables", "assets"): (0.285, 0.027),
-    ("depreciation", "assets"): (0.183, 0.138),
-    ("all", "assets"): (0.243, 0.042),
+    **{(name, "assets"): (row[0], row[2]) for name, row in ASSET_WEIGHTED.items()},
 }
 LOSSES = {"tfp_loss": 0.014, "output_loss": 0.071}
 _ESTIMATES = {"rho": 0.851, "sigma": 0.131, "s": 0.25, "c": 0.004, "e": 0.091}
@@ -68,9 +64,9 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         if options.get(name, value) != value:
             raise InputError(f"The variant {variant} has {name} = {value}. Leave that option out.")
     data = Data.from_module(data_module, "compustat", {**options, **implied})
-    row = TABLE_V.get((data.options["definition"], data.options["weighting"]), ())
+    row = BY_DEFINITION.get((data.options["definition"], data.options["weighting"]), ())
     printed = Printed(data=COMMON_TARGETS | dict(zip((LEVERAGE, SLOPE), row, strict=False)))
-    if row == TABLE_V["standard", "equal"] and "leverage" not in parts:
+    if row == BY_DEFINITION["standard", "equal"] and "leverage" not in parts:
         matched = (*COMMON_TARGETS, SLOPE)
         printed = replace(printed, parameters=_ESTIMATES, aggregates=LOSSES, matched=matched)
     return Study(
@@ -93,6 +89,9 @@ def _on_model(data: Data) -> dict[str, Definition]:
 
     The model's firms are alike ex ante, so its moments stay equally weighted (appendix IV).
     """
-    controls = data_module.model_controls(data.options["model_controls"])
-    slope = Moment("slope", "investment", on="real_estate", controls=controls, absorb=["firm"])
+    slope = model_slope(data_module.model_controls(data.options["model_controls"]))
     return {**data.moments, SLOPE: slope, LEVERAGE: Moment("mean", "leverage")}
+
+
+def model_slope(controls: Sequence[str]) -> Moment:
+    return Moment("slope", "investment", on="real_estate", controls=controls, absorb=["firm"])
