@@ -44,8 +44,8 @@ def experiments_section(study: Study, experiments: Experiments, solved_at: str) 
         if name in {*study.bounds, *study.set_by_user, *study.printed.parameters}
     )
     items: list[Item] = [
-        f"These are solved at {solved_at} ({values}), unless a note says otherwise. Figures under "
-        "“Paper” are the paper's own, at its estimates."
+        f"These are solved at {solved_at} ({values}), on the {study.grid} grid, unless a note says "
+        "otherwise. Figures under “Paper” are the paper's own, at its estimates."
     ]
     items += [exhibit for exhibits in experiments.exhibits.values() for exhibit in exhibits]
     return Section("Experiments", items, experiments.warnings)

@@ -23,6 +23,8 @@ class Provenance:
     def tables(self, result: Replication) -> list[Table]:
         study, data, estimate = result.study, result.data, result.estimate
         settings: dict[str, Any] = {"study": study.label, "seed": study.simulation.seed}
+        if study.model:
+            settings["grid"] = study.grid
         if data:
             method = {n: data.method[n] for n in ("covariance", "draws", "seed", "cluster")}
             settings |= {"options": study.data.options, "moments": method}
