@@ -5,10 +5,12 @@ import pytest
 
 import firmfit
 from firmfit import InputError
-from firmfit.models import hennessy2007
+from firmfit.models import catherine2022, hennessy2007
 from firmfit.papers import catalog
 from firmfit.papers.catherine2022.misspecification import binned_effects
-from firmfit.papers.hennessy2007 import experiments as hennessy_experiments
+from firmfit.papers.hennessy2007 import elasticities, grids
+from firmfit.papers.hennessy2007.experiments import EXPERIMENTS
+from firmfit.pipeline.audit import Check
 from firmfit.pipeline.experiments import ExperimentContext
 
 
@@ -42,6 +44,41 @@ def test_the_indexes_of_simulated_firms_follow_their_formulas():
     economy = hennessy2007.Model(**published.values).economy()
     x = economy.variables
     kz = -1.001909 * (x["net_income"] + 0.15) + 3.139193 * x["debt"] + 0.2826389 * x["q"]
-    found = hennessy_experiments._indexes(ExperimentContext(published), economy)
+    found = elasticities._indexes(ExperimentContext(published), economy)
     exact = economy.firms.mean(kz - 39.3678 * x["distributions"])
     assert found["kz"] == pytest.approx(exact, rel=0.01)
+
+
+def test_mean_investment_is_at_least_depreciation_as_the_audit_argues():
+    context = ExperimentContext(catalog.built_in("hennessy2007"))
+    economy = context.with_study(grid="paper").economy()
+    growth = economy.variables["investment"] + 1 - 0.15
+    assert economy.firms.mean(np.log(growth)) == pytest.approx(0, abs=1e-7)
+    assert economy.firms.mean(economy.variables["investment"]) > 0.15
+    condition = EXPERIMENTS["why-investment-bound"].explanation.condition
+    holds = [condition(context, Check("", "", x, 0, 0, ""))[0] for x in (0.125, 0.149, 0.15)]
+    assert holds == [True, True, False]
+
+
+def test_a_refined_grid_keeps_the_printed_points():
+    values = catalog.built_in("hennessy2007").values
+    printed = hennessy2007.Model(**values, grid="paper").problem()
+    finer = grids.Refined(**values, grid="paper", capital_refinement=4, debt_refinement=8).problem()
+    np.testing.assert_allclose(finer.debt[::8], printed.debt, atol=1e-9)
+    np.testing.assert_allclose(finer.capital[-121::4], printed.capital)
+
+
+def test_market_to_book_is_last_years_closing_value_over_assets():
+    """Against the Bellman equation's other side: next year's discounted expected value."""
+    model = catherine2022.Model(**catalog.built_in("catherine2022").values, grid="coarse")
+    economy = model.economy()
+    x, firms = economy.variables, economy.firms
+    capital = (1 - model.delta + x["investment"]) * x["capital"]
+    debt = x["leverage"] * x["assets"] + x["debt_issuance"] * x["capital"]
+    on_exit = capital - debt * (1 + np.where(debt > 0, model.r, model.r_cash))
+    staying = firms.tomorrow(firms.expected_value)
+    equity = ((1 - model.exit_rate) * staying + model.exit_rate * on_exit) / (1 + model.r)
+    [(_, closing, lag)] = economy.linear_terms("q")
+    expected = (equity + debt) / (capital + x["price"] * model.h)
+    assert lag == 1
+    assert firms.mean(np.abs(closing / expected - 1)) < 0.005

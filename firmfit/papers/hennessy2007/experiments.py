@@ -1,24 +1,18 @@
-"""Hennessy and Whited's Tables IV, VII and VIII, and the fees that their estimates imply."""
+"""Hennessy and Whited's experiments, and what explains the figures that they do not give."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
+from statistics import NormalDist
 
 import numpy as np
-import polars as pl
 
-from firmfit.errors import ModelError
-from firmfit.etl.variables import finance
-from firmfit.etl.variables.panel import sort_panel
-from firmfit.models.engine.solution import Economy
 from firmfit.models.hennessy2007 import underwriting_fee
-from firmfit.papers.hennessy2007.study import BOUNDS, study
+from firmfit.papers.hennessy2007 import default, elasticities, grids
+from firmfit.papers.hennessy2007.study import DEBT_FEE, study
+from firmfit.pipeline.audit import Argument, Change, Check, with_explanations
 from firmfit.pipeline.exhibits import Labels, table_by_source
 from firmfit.pipeline.experiments import Experiment, ExperimentContext, PrintedAndOurs
-from firmfit.stats.definition import Moment
-from firmfit.stats.model import model_moments
-from firmfit.studies.moment_function import simulation_errors
-from firmfit.tables import Cell, Exhibit, Figure, Plot, Table, Values
-
-PrintedRows = Mapping[str, tuple[str, Sequence[float]]]  # by name, a label and the printed row
+from firmfit.tables import Cell, Exhibit, Figure, Plot, Table
 
 _SUMMARY = {
     "investment": "Investment / assets",
@@ -33,90 +27,10 @@ _TABLE_IV = {
     "small": ((0.125, 2.913, 0.061, 0.139, 0.331), (0.159, 3.724, 0.099, 0.142, 0.386)),
 }
 _FREE_FINANCE = dict.fromkeys(("lambda0", "lambda1", "lambda2", "xi"), 0.0)
-# The baseline, then the elasticities in the order of BOUNDS.
-_TABLE_VII: PrintedRows = {
-    "mean_equity_issuance": (
-        "Mean equity issued",
-        (0.0892, 0.3976, -1.1545, -0.7550, -0.1010, 1.3606, 0.0214, 1.7625, -0.9539),
-    ),
-    "var_equity_issuance": (
-        "Variance of equity issued",
-        (0.0911, 0.6034, -0.6356, -0.6303, -0.0040, 0.5033, 0.0262, 1.3983, -0.6883),
-    ),
-    "var_investment": (
-        "Variance of investment",
-        (0.0068, 1.0371, -0.4725, -0.1962, -0.4607, 0.4079, -0.4539, 1.3979, 0.5361),
-    ),
-    "freq_equity_issuance": (
-        "Frequency of issues",
-        (0.1751, 0.7305, -0.8172, -0.7319, -0.1561, 1.3937, 0.1256, 1.0418, -0.4435),
-    ),
-    "payout_ratio": (
-        "Payout ratio",
-        (0.2226, 0.0334, 0.0407, 0.0170, 0.0184, -0.1778, -0.8514, -0.6841, 0.2986),
-    ),
-    "freq_negative_debt": (
-        "Frequency of negative debt",
-        (0.3189, 0.3408, -0.2098, -0.2567, 0.0900, 0.5328, 0.5967, 0.7004, 0.2139),
-    ),
-    "var_distributions": (
-        "Variance of distributions",
-        (0.0013, 0.4529, -0.0761, 0.1819, 0.1975, 0.0069, -0.5561, 1.6851, 0.2931),
-    ),
-    "mean_leverage": (
-        "Mean leverage",
-        (0.1204, -0.3109, 0.5373, 0.1052, -0.0235, -1.2708, -0.6710, -0.8551, 0.2538),
-    ),
-    "cov_investment_equity": (
-        "Covariance of investment and equity issued",
-        (0.0004, 0.4821, -0.3826, -0.8728, -0.0025, 0.8456, -0.0674, 0.8571, -0.0561),
-    ),
-    "cov_investment_leverage": (
-        "Covariance of investment and leverage",
-        (-0.0018, 0.5002, 0.8213, 0.4954, 0.1626, -1.6183, -0.7967, 0.5636, 0.1923),
-    ),
-    "autocorr_income": (
-        "Persistence of income",
-        (0.5121, -0.1065, -0.0913, 0.0696, 0.0713, 0.6314, 0.0870, -0.0598, 1.5608),
-    ),
-    "sd_income_shock": (
-        "Standard deviation of income's shock",
-        (0.1185, -0.6122, -0.0686, 0.0553, 0.0184, 0.8591, 0.0822, 1.0443, -0.5471),
-    ),
-}
-_TABLE_VIII: PrintedRows = {
-    "q_slope": (
-        "Slope of investment on q",
-        (0.0061, 0.0475, -0.3782, -0.4214, -0.1757, -0.0187, 0.1428, 0.4009, 0.3967),
-    ),
-    "cash_flow_slope": (
-        "Slope of investment on cash flow",
-        (0.1917, -1.0023, -0.5493, -0.5089, -0.1577, 0.5584, 0.0016, 0.1174, 0.5093),
-    ),
-    "ww": (
-        "Whited-Wu index",
-        (0.6741, 0.0108, 0.2890, 0.2785, 0.0304, -0.0390, -0.2482, -0.1746, -0.2884),
-    ),
-    "cleary": (
-        "Cleary index",
-        (-0.2422, -0.1772, 0.8579, 0.7516, 0.0211, -0.2821, -0.2499, -0.6485, 0.3338),
-    ),
-    "kz": (
-        "Kaplan-Zingales index",
-        (0.9010, 0.5685, -0.0150, -0.5388, -0.0899, -0.3464, -0.5241, -0.3504, 0.4543),
-    ),
-}
-_REGRESSION = {
-    "q_slope": Moment("slope", "investment", on="q", controls=["cash_flow"]),
-    "cash_flow_slope": Moment("slope", "investment", on="cash_flow", controls=["q"]),
-}
 _FEES = {"full": (83_410, 616), "small": (107_143, 569), "large": (50_332, 343)}
 _FIRMS = {"full": "All firms", "small": "Small firms", "large": "Large firms"}
-_SYMBOLS = (
-    "alpha is the curvature of profit; lambda0, lambda1 and lambda2 are the fixed, linear and "
-    "quadratic costs of equity; xi is the share of capital lost in default; phi is how fast the "
-    "tax on distributions rises; sigma and rho are the shock's volatility and persistence."
-)
+# One-sided p-values in the text, that lambda1 is the same in two splits.
+_TESTS = {("small", "large"): 0.065, ("high_ww", "low_ww"): 0.069}
 
 
 def _finer(context: ExperimentContext) -> ExperimentContext:
@@ -127,7 +41,7 @@ def _finer(context: ExperimentContext) -> ExperimentContext:
 def _table_iv(context: ExperimentContext) -> Iterator[tuple[Labels, Sequence[float], list[float]]]:
     """The printed row and ours, by the firms' size and the cost of finance."""
     for size, rows in _TABLE_IV.items():
-        estimates = study(size, {}).printed.parameters
+        estimates = study(size, {}).values
         cases = {"Costly": estimates, "Free": {**estimates, **_FREE_FINANCE}}
         for (cost, values), printed in zip(cases.items(), rows, strict=True):
             economy = context.economy(values)
@@ -137,11 +51,17 @@ def _table_iv(context: ExperimentContext) -> Iterator[tuple[Labels, Sequence[flo
 
 
 def _audit_table_iv(context: ExperimentContext) -> PrintedAndOurs:
-    return {
-        f"{firms}, {cost.lower()} finance: {label}": (printed[column], ours[column])
-        for (firms, cost), printed, ours in _table_iv(context)
-        for column, label in enumerate(_TABLE_IV_COLUMNS)
-    }
+    """The table's claim is what costly finance changes, so that stands for the free firms' row."""
+    rows = {case: (printed, ours) for case, printed, ours in _table_iv(context)}
+    pairs = {}
+    for firms in (_FIRMS[size] for size in _TABLE_IV):
+        costly, free = rows[firms, "Costly"], rows[firms, "Free"]
+        for column, label in enumerate(_TABLE_IV_COLUMNS):
+            printed, ours = (source[column] for source in costly)
+            pairs[f"{firms}, costly finance: {label}"] = printed, ours
+            change = round(free[0][column] - printed, 3), free[1][column] - ours
+            pairs[f"{firms}, change with free finance: {label}"] = change
+    return pairs
 
 
 def _constrained(context: ExperimentContext) -> list[Exhibit]:
@@ -156,112 +76,33 @@ def _constrained(context: ExperimentContext) -> list[Exhibit]:
     return [table_by_source(title, ("Firms", "Finance"), _TABLE_IV_COLUMNS, rows, note)]
 
 
-def _measures(
-    context: ExperimentContext, changes: Values, noise: bool = False
-) -> tuple[Values, Values]:
-    """The rows of Tables VII and VIII and, with `noise`, their simulation errors."""
-    for name, value in changes.items():
-        if value not in context.study.require_model().domains[name]:
-            raise ModelError(f"{name} cannot be {value:g}.")
-    known = {**context.study.model_moments, **_REGRESSION}
-    definitions = {name: known[name] for name in (*_TABLE_VII, *_REGRESSION)}
-    economy = context.economy(changes)
-    moments = model_moments(economy, definitions, context.study.simulation, noise)
-    errors = simulation_errors(moments) if noise else {}
-    return moments.values | _indexes(context, economy), errors
+def _by_size(context: ExperimentContext) -> Iterator[tuple[str, str, float, float | None]]:
+    """The firms, the moment, the paper's model and ours, at the paper's estimates for that size."""
+    for size in ("small", "large"):
+        published = study(size, {})
+        ours = context.solve(published.values).moments
+        for name, value in published.printed.model.items():
+            yield _FIRMS[size], name, value, ours.get(name)
 
 
-def _elasticities(context: ExperimentContext) -> list[Exhibit]:
-    """Central differences, (m(θ (1 + h)) − m(θ (1 − h))) / (2 h m(θ)), with the paper's h = 0.5."""
-    context = _finer(context)
-    baseline, errors = _measures(context, {}, noise=True)
-    coarse, _ = _measures(context.with_study(grid="fast"), {})
-    nonzero = {n for n, x in baseline.items() if abs(x) > max(3 * errors.get(n, 0), 1e-7)}
-    elasticities: dict[str, Values] = {name: {} for name in BOUNDS}
-    exceptions = ""
-    for name in BOUNDS:
-        value = context.values[name]
-        if value == 0:
-            exceptions += f" {name} is zero, so it has no elasticities."
-            continue
-        for step in (0.5, 0.25, 0.1):
-            try:
-                up, _ = _measures(context, {name: value * (1 + step)})
-                down, _ = _measures(context, {name: value * (1 - step)})
-            except ModelError:
-                continue
-            known = nonzero & up.keys() & down.keys()
-            elasticities[name] = {n: (up[n] - down[n]) / (2 * step * baseline[n]) for n in known}
-            if step < 0.5:
-                exceptions += f" {name} moves by {step:.0%}, as 50% leaves no usable solution."
-            break
-        else:
-            exceptions += f" No change of 10% in {name} has a usable solution."
-
-    def table(title: str, printed: PrintedRows, note: str) -> Table:
-        rows: dict[Labels, dict[str, Sequence[Cell]]] = {}
-        for name, (label, printed_row) in printed.items():
-            ours = [values.get(name) for values in (coarse, baseline, *elasticities.values())]
-            rows[label,] = {"Ours": ours, "Paper": [None, *printed_row]}
-        method = (
-            "Each elasticity comes from moving one parameter 50% either way, on the "
-            f"{context.study.grid} grid.{exceptions} Where the level differs between the grids, an "
-            "elasticity smaller than that relative gap may be grid error. A level of zero, up to "
-            "simulation noise, has none. The paper's rows are at its estimates for all firms."
-        )
-        columns = ("Level, fast grid", "Level", *BOUNDS)
-        return table_by_source(title, ["Measure"], columns, rows, f"{method} {note} {_SYMBOLS}")
-
-    return [
-        table(
-            "Elasticities of the moments (Table VII)",
-            _TABLE_VII,
-            "Flows are over assets. The levels that the paper prints here are those of its data.",
-        ),
-        table(
-            "Elasticities of indicators of financial constraints (Table VIII)",
-            _TABLE_VIII,
-            "The slopes come from one regression, in which cash flow is net of debt repaid, as the "
-            "paper defines it. Each index is a mean over simulated firms, higher when they look "
-            "more constrained, by the formula used on the data; Cleary's lacks the current ratio, "
-            "which the model does not have.",
-        ),
-    ]
-
-
-def _indexes(
-    context: ExperimentContext, economy: Economy, firms: int = 20_000, years: int = 6
-) -> dict[str, float]:
-    """Simulated firms get Compustat's accounts, so that the sample's own formulas apply."""
-    ratios = ("debt", "net_income", "interest", "distributions", "q")
-    seed = context.study.simulation.seed
-    panel = economy.simulate(["capital", "sales", *ratios], firms, years, seed)[0]
-    k, sales = panel["capital"].ravel(), panel["sales"].ravel()
-    debt, income, interest, paid, value = (panel[name].ravel() * k for name in ratios)
-    firm, year = np.divmod(np.arange(len(k)), years)
-    accounts = pl.DataFrame(
-        {
-            **dict.fromkeys(("at", "ppent", "ceq"), k),
-            **dict.fromkeys(("sale", "oibdp"), sales),
-            **dict.fromkeys(("dlc", "dvp", "txdb", "act", "invt", "rect", "np"), 0.0),
-            **dict.fromkeys(("csho", "lct", "sic"), 1.0),
-            "firm": firm,
-            "year": year,
-            "ib": income,
-            "dp": context.values["delta"] * k,
-            "dltt": np.maximum(debt, 0),
-            "che": np.maximum(-debt, 0),
-            "xint": np.maximum(interest, 0),
-            "dvc": paid,
-            "prcc_f": value,  # with book equity at assets, this makes market-to-book equal q
-        }
+def _sizes(context: ExperimentContext) -> list[Exhibit]:
+    context, columns = _finer(context), dict[str, dict[str, Cell]]()
+    for firms, name, printed, ours in _by_size(context):
+        columns.setdefault(f"{firms}, paper", {})[name] = printed
+        columns.setdefault(f"{firms}, ours", {})[name] = ours
+    note = (
+        "The paper's simulated moments, and ours at its estimates for each size. Solved on the "
+        f"{context.study.grid} grid."
     )
-    means = sort_panel(accounts).select(
-        ww=finance.whited_wu().mean(),
-        cleary=finance.cleary(context.values["tau_profit"]).mean(),
-        kz=finance.kaplan_zingales().mean(),
-    )
-    return means.row(0, named=True)
+    title = "Moments of small and large firms (Tables II and III, panel A)"
+    return [Table.by_name(title, "Moment", next(iter(columns.values())).keys(), columns, note)]
+
+
+def _audit_sizes(context: ExperimentContext) -> PrintedAndOurs:
+    return {
+        f"{firms}: {name}": (printed, np.nan if ours is None else ours)
+        for firms, name, printed, ours in _by_size(context)
+    }
 
 
 def _audit_fees(context: ExperimentContext) -> PrintedAndOurs:
@@ -316,10 +157,89 @@ def _fees(context: ExperimentContext) -> list[Exhibit]:
     ]
 
 
-EXPERIMENTS = {
-    "constrained": Experiment(
-        "Constrained against unconstrained firms", _constrained, audit=_audit_table_iv
+def _audit_tests(context: ExperimentContext) -> PrintedAndOurs:
+    """z = (a − b) / √(se(a)² + se(b)²), since the two splits share no firm."""
+    pairs = {}
+    for splits, printed in _TESTS.items():
+        high, low = (study(split, {}).printed for split in splits)
+        se = np.hypot(high.standard_errors["lambda1"], low.standard_errors["lambda1"])
+        z = (high.parameters["lambda1"] - low.parameters["lambda1"]) / se
+        pairs[" against ".join(splits)] = printed, NormalDist().cdf(-z)
+    return pairs
+
+
+def _tests(context: ExperimentContext) -> list[Exhibit]:
+    rows = [(splits, *pair) for splits, pair in _audit_tests(context).items()]
+    note = (
+        "One-sided p-values that the linear cost of equity, lambda1, is the same in both splits. "
+        "Ours come from the paper's rounded estimates and standard errors, not from the model."
+    )
+    return [Table("Tests of equal costs of equity", ("Splits", "Paper", "Ours"), rows, note)]
+
+
+def _is_below_depreciation(context: ExperimentContext, check: Check) -> tuple[bool, str]:
+    delta, largest = context.values["delta"], check.printed + 0.0005  # before it was rounded
+    return largest < delta, f"printed {check.printed:.3f}, delta = {delta:g}"
+
+
+def _is_explosive(context: ExperimentContext, check: Check) -> tuple[bool, str]:
+    rho = (1 + elasticities.STEP) * context.values["rho"]
+    return rho >= 1, f"1.5 rho = {rho:.3f}"
+
+
+EXPERIMENTS = with_explanations(
+    {
+        "sizes": Experiment("Small and large firms", _sizes, audit=_audit_sizes),
+        "constrained": Experiment(
+            "Constrained against unconstrained firms", _constrained, audit=_audit_table_iv
+        ),
+        "elasticities": Experiment(
+            "Elasticities of moments and constraint indicators",
+            lambda context: elasticities.tables(_finer(context)),
+            audit=elasticities.audit,
+        ),
+        "fees": Experiment("Implied underwriting fees", _fees, audit=_audit_fees),
+        "tests": Experiment("Tests of equal costs of equity", _tests, audit=_audit_tests),
+        "default": Experiment("Endogenous default (Figure 1)", default.figure),
+        "grids": Experiment("What the printed grids do", grids.table),
+    },
+    Argument(
+        "investment-bound",
+        "The paper defines investment as k′/k − 1 + δ. Where capital is stationary the mean of "
+        "log(k′/k) is zero, so by Jensen's inequality the mean of k′/k is at least one, and mean "
+        "investment at least δ. No solution of the printed model has a lower mean.",
+        ["constrained/*costly finance: Investment / assets"],
+        condition=_is_below_depreciation,
     ),
-    "elasticities": Experiment("Elasticities of moments and constraint indicators", _elasticities),
-    "fees": Experiment("Implied underwriting fees", _fees, audit=_audit_fees),
-}
+    Argument(
+        "explosive-shock",
+        "Equation (35) solves the model at 1.5 times each estimate. That takes ρ above one, where "
+        "the printed grid of the shock, ±4σ/√(1 − ρ²), does not exist. So the printed method "
+        "cannot give this elasticity. Ours moves ρ by less.",
+        ["elasticities/*elasticity to rho"],
+        condition=_is_explosive,
+    ),
+    Change(
+        "finer-capital",
+        "Debt stays on the printed grid, whose step is several times a typical firm's capital. "
+        f"Capital gets {grids.CAPITAL_REFINEMENT} points for each printed step, and a lower end.",
+        ["moments/*"],
+        measure=partial(grids.audited, capital=grids.CAPITAL_REFINEMENT),
+        if_sensitive=True,
+    ),
+    Change(
+        "finer-debt",
+        f"Capital stays on the printed grid, and debt gets {grids.DEBT_REFINEMENT} points for each "
+        "printed step.",
+        ["moments/*"],
+        measure=partial(grids.audited, debt=grids.DEBT_REFINEMENT),
+        if_sensitive=True,
+    ),
+    Change(
+        "debt-fee",
+        f"Borrowing costs {DEBT_FEE:.2%} each year, the fee of the paper's Table V.",
+        ["moments/mean_leverage", "moments/freq_negative_debt"],
+        parameters={"debt_fee": DEBT_FEE},
+        grid="fine",
+    ),
+)
