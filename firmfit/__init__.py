@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from firmfit.api.gallery import new
     from firmfit.api.montecarlo import montecarlo
     from firmfit.api.reports import demo, experiments, replicate, table
+    from firmfit.api.splits import splits
     from firmfit.api.wrds import pull
 
     __version__: str
@@ -37,6 +38,7 @@ __all__ = [
     "replicate",
     "smm",
     "solve",
+    "splits",
     "synthetic",
     "table",
     "variables",
@@ -48,6 +50,7 @@ _FUNCTIONS = {
     "estimation": ("moments", "solve", "estimate", "smm", "compare", "counterfactual"),
     "gallery": ("new",),
     "montecarlo": ("montecarlo",),
+    "splits": ("splits",),
     "reports": ("experiments", "replicate", "demo", "table"),
 }
 

@@ -93,3 +93,41 @@ def replicate(
     out = o.folder(out, study, variant, published)
     overrides = {"out": out, "experiments": [] if no_experiments else experiments, "progress": True}
     o.run(firmfit.replicate, context, [out / "report.html"], omit=["no_experiments"], **overrides)
+
+
+@app.command()
+def splits(
+    context: Context,
+    study: o.Study,
+    paths: o.RawPaths = None,
+    names: Annotated[
+        list[str] | None, Option("--split", metavar="VARIANT", help="Estimate only these.")
+    ] = None,
+    published: o.Published = False,
+    series: o.Series = None,
+    parameters: o.Parameters = None,
+    options: o.Options = None,
+    targets: o.Targets = None,
+    weights: o.Weights = None,
+    covariance: o.Covariance = "bootstrap",
+    draws: o.Draws = 1000,
+    cluster: o.Cluster = None,
+    grid: o.EstimateGrid = None,
+    method: o.Method = None,
+    local: o.Local = None,
+    points: o.Points = None,
+    restarts: o.Restarts = None,
+    max_evaluations: o.MaxEvaluations = None,
+    data: o.Data = Path("data"),
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Folder for results.  [default: out/STUDY-splits]")
+    ] = None,
+    seed: o.Seed = 0,
+    device: o.Device = "cpu",
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Estimate all of a paper's sample splits, and set them side by side."""
+    out = o.folder(out, study, "splits", published)
+    o.run(firmfit.splits, context, [out / "splits.html"], out=out, progress=True)

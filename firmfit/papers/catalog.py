@@ -5,16 +5,17 @@ SYMBOLS) and `experiments` (EXPERIMENTS). Each is imported on first use, so that
 the papers.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from firmfit.errors import unknown
+from firmfit.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from firmfit.pipeline.experiments import Experiment
+    from firmfit.studies.splits import SplitTable
     from firmfit.studies.study import Study
 
 PAPERS = ("lei2023", "catherine2022", "hennessy2007", "yi2024", "bond2009")
@@ -53,6 +54,18 @@ def experiments(study: "Study") -> dict[str, "Experiment"]:
         return known
     # An experiment's printed figures are those of the main specification.
     return {name: replace(experiment, audit=None) for name, experiment in known.items()}
+
+
+def splits(study: "Study") -> Sequence["SplitTable"]:
+    """The tables of sample splits of the paper whose model the study uses, from its SPLITS."""
+    model = study.require_model()
+    found = () if model.file else getattr(_module(model.name, "study"), "SPLITS", ())
+    if not found:
+        raise InputError(
+            f"{study.name} has no built-in splits. Estimate each sample, and give the estimates to "
+            "`firmfit table`."
+        )
+    return found
 
 
 def demo() -> ModuleType:

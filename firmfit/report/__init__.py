@@ -6,6 +6,7 @@ from firmfit.pipeline.experiments import Experiments
 from firmfit.pipeline.montecarlo_file import MonteCarlo
 from firmfit.pipeline.replicate import Replication
 from firmfit.pipeline.side_by_side import SideBySide
+from firmfit.pipeline.splits import Splits
 from firmfit.report import outline
 from firmfit.report.glossary import glossary
 from firmfit.report.page import Page, Section, render, write_file, write_page
@@ -18,6 +19,7 @@ __all__ = [
     "write_montecarlo",
     "write_report",
     "write_side_by_side",
+    "write_splits",
 ]
 
 
@@ -50,6 +52,14 @@ def write_montecarlo(study: Study, result: MonteCarlo, out: Path) -> Path:
         study.title, result.heading(), result.synthetic, result.warnings, sections, study.labels
     )
     return write_page(page, out / "montecarlo.html", out / "montecarlo")
+
+
+def write_splits(study: Study, result: Splits, out: Path) -> Path:
+    sections = [Section("Splits", result.tables()), Section("Glossary", glossary(study))]
+    page = Page(
+        study.title, result.heading(), result.synthetic, result.warnings, sections, study.labels
+    )
+    return write_page(page, out / "splits.html", out / "splits")
 
 
 def write_side_by_side(result: SideBySide, out: Path) -> None:

@@ -12,6 +12,7 @@ from firmfit.stats.model import Simulation
 from firmfit.stats.panel import Panel
 from firmfit.stats.sums import Sums
 from firmfit.studies.model import Model
+from firmfit.studies.splits import SplitTable
 from firmfit.studies.study import Data, Printed, Study
 
 DEBT_FEE = 0.0109
@@ -82,6 +83,58 @@ _STANDARD_ERRORS = {
     "debt_fee_large": (0.249, 0.283, 0.020, 0.0006, 0.058, 1.003, 0.051, 0.328),
 }
 VARIANTS = tuple(_ESTIMATES)
+# The test of the overidentifying restrictions, and its p-value.
+_J_TESTS = {
+    "full": (8.018, 0.091),
+    "small": (9.182, 0.057),
+    "large": (7.145, 0.128),
+    "debt_fee": (7.665, 0.105),
+    "debt_fee_small": (9.343, 0.025),
+    "debt_fee_large": (7.146, 0.282),
+    "low_dividends": (8.599, 0.072),
+    "high_dividends": (6.548, 0.162),
+    "high_ww": (8.322, 0.080),
+    "low_ww": (6.889, 0.142),
+    "high_cleary": (10.147, 0.038),
+    "low_cleary": (6.504, 0.164),
+    "high_kz": (6.941, 0.139),
+    "low_kz": (7.628, 0.106),
+}
+
+
+def _split_table(
+    title: str, headings: dict[str, str], contrasts: dict[tuple[str, str], str]
+) -> SplitTable:
+    tests = (f"{x}, {_J_TESTS[n][0]:.3f} ({_J_TESTS[n][1]:.3f})" for n, x in headings.items())
+    note = f"The paper's J statistics, with their p-values: {'; '.join(tests)}."
+    return SplitTable(title, headings, contrasts, note)
+
+
+SPLITS = (
+    _split_table(
+        "by size (Tables I to III)",
+        {"full": "All", "small": "Small", "large": "Large"},
+        {("small", "large"): "Small less large"},
+    ),
+    _split_table(
+        "with a fee on debt (Table V)",
+        {"debt_fee": "All", "debt_fee_small": "Small", "debt_fee_large": "Large"},
+        {},
+    ),
+    _split_table(
+        "by dividends (Table VI)",
+        {"low_dividends": "Low", "high_dividends": "High"},
+        {("low_dividends", "high_dividends"): "Dividends, low less high"},
+    ),
+    *(
+        _split_table(
+            f"by the {index} index (Table VI)",
+            {f"high_{name}": "High", f"low_{name}": "Low"},
+            {(f"high_{name}", f"low_{name}"): f"{index}, high less low"},
+        )
+        for name, index in (("ww", "Whited-Wu"), ("cleary", "Cleary"), ("kz", "Kaplan-Zingales"))
+    ),
+)
 
 
 def study(variant: str, options: dict[str, Any]) -> Study:
