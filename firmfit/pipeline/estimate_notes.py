@@ -36,21 +36,28 @@ def errors(estimate: Estimate) -> str:
             "Standard errors, in parentheses, are the largest that the targets' unknown "
             "correlations allow."
         )
-    if all(moment.se is None for moment in estimate.moments.values()):
+    if not estimate.has_errors:
         return "The targets have no covariance, so there are no standard errors."
-    if not (cluster := estimate.settings["cluster"]):
-        return "Standard errors are in parentheses."
-    by = listed([column.strip() for column in cluster.split(",")])
+    if estimate.source == "published":
+        return "Standard errors, in parentheses, are from the targets' published covariance."
+    by = listed([column.strip() for column in estimate.settings["cluster"].split(",")])
     return f"Standard errors, in parentheses, are clustered by {by}."
 
 
 def doubts(estimate: Estimate) -> list[str]:
-    flags = [
-        f"The estimate of {n} is {p.status.replace(';', ' and')}."
-        for n, p in estimate.parameters.items()
-        if p.status
-    ]
-    return flags if estimate.converged else ["The search did not converge.", *flags]
+    flagged: dict[str, list[str]] = {}
+    for name, parameter in estimate.parameters.items():
+        for flag in filter(None, parameter.status.split("; ")):
+            flagged.setdefault(flag, []).append(name)
+    sentences = [] if estimate.converged else ["The search did not converge."]
+    for flag, names in flagged.items():
+        if len(names) == 1:
+            sentences.append(f"The estimate of {names[0]} is {flag}.")
+        else:
+            sentences.append(
+                f"The estimates of {listed(names)} are {flag.replace('its', 'their')}."
+            )
+    return sentences
 
 
 def method(estimate: Estimate) -> list[str]:
@@ -74,6 +81,5 @@ def of_moments(estimate: Estimate) -> list[str]:
     """As `method`, for a table whose errors are the data's."""
     if estimate.source == "data":
         return method(estimate)
-    has_errors = any(moment.se is not None for moment in estimate.moments.values())
-    said = ["Standard errors are in parentheses."] if has_errors else []
+    said = ["Standard errors are in parentheses."] if estimate.has_errors else []
     return [sample(estimate), weights(estimate), *said, *estimate.covariance_caveats]

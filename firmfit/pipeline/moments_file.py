@@ -140,7 +140,10 @@ class DataMoments(Result):
         if self.method["covariance"] == "bootstrap":
             source = f"{self.method['draws']:,} bootstrap draws"
         clusters = [f"{name} ({count:,})" for name, count in self.method["clusters"].items()]
-        note = f"Standard errors are from {source}, clustered by {' and '.join(clusters)}."
+        note = (
+            f"The sample has {self.size['rows']:,} firm-years of {self.size['firms']:,} firms. "
+            f"Standard errors are from {source}, clustered by {' and '.join(clusters)}."
+        )
         if any(map(has_fixed_cutoffs, self.definitions.values())):
             note += " They take the tails' cut-offs as known."
         return Table.by_name("Moments", "Moment", list(self.values), columns, note)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from firmfit.pipeline.experiments import Experiments
+from firmfit.pipeline.montecarlo_chart import sampling_distributions
 from firmfit.pipeline.montecarlo_file import MonteCarlo
 from firmfit.pipeline.replicate import Replication
 from firmfit.pipeline.side_by_side import SideBySide
@@ -11,6 +12,7 @@ from firmfit.report import outline
 from firmfit.report.glossary import glossary
 from firmfit.report.page import Page, Section, render, write_file, write_page
 from firmfit.report.provenance import Provenance
+from firmfit.report.summary import summary
 from firmfit.studies.study import Study
 
 __all__ = [
@@ -26,12 +28,13 @@ __all__ = [
 def write_report(result: Replication, provenance: Provenance, out: Path) -> Path:
     sections = outline.replication_sections(result, provenance)
     page = Page(
-        result.study.title,
-        result.heading(),
-        result.synthetic,
-        result.warnings,
-        sections,
-        result.study.labels,
+        title=result.study.title,
+        subtitle=result.heading(),
+        synthetic=result.synthetic,
+        warnings=result.warnings,
+        sections=sections,
+        labels=result.study.labels,
+        summary=summary(result),
     )
     return write_page(page, out / "report.html", out)
 
@@ -47,7 +50,8 @@ def write_experiments(study: Study, result: Experiments, out: Path) -> Path:
 
 def write_montecarlo(study: Study, result: MonteCarlo, out: Path) -> Path:
     estimates, design = result.tables()
-    sections = [Section("Monte Carlo", [estimates, *result.charts().values(), design])]
+    figure = sampling_distributions(study.labels.relabelled(result.parameters))
+    sections = [Section("Monte Carlo", [estimates, figure, design])]
     page = Page(
         study.title, result.heading(), result.synthetic, result.warnings, sections, study.labels
     )

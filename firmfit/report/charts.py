@@ -58,7 +58,7 @@ def labelled(figure: Figure, labels: Labels) -> Figure:
     return replace(figure, plots=plots)
 
 
-def sensitivity(estimate: Estimate) -> Chart | None:
+def sensitivity(estimate: Estimate, labels: Labels) -> Chart | None:
     """A heat map of the sensitivity matrix, or None if no parameter is identified."""
     if not estimate.has_errors:
         matrix = estimate.relative_sensitivity()
@@ -74,6 +74,8 @@ def sensitivity(estimate: Estimate) -> Chart | None:
         return None
     limit = float(np.nanquantile(np.abs(values), 0.95)) or 1.0
 
+    parameters, moments = labels.relabelled(matrix), labels.relabelled(estimate.moments)
+
     def draw(canvas: Canvas) -> None:
         canvas.set_size_inches(min(WIDTH, 2.8 + 0.8 * len(matrix)), 0.8 + 0.33 * len(values))
         axes = canvas.add_subplot()
@@ -82,8 +84,8 @@ def sensitivity(estimate: Estimate) -> Chart | None:
             text = "-" if np.isnan(value) else f"{value:,.{2 if abs(value) < 100 else 0}f}"
             colour = "white" if abs(value) > 0.9 * limit else "black"
             axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
-        axes.set_xticks(np.arange(len(matrix)) + 0.5, [wrapped(name, 10) for name in matrix])
-        axes.set_yticks(np.arange(len(values)) + 0.5, [wrapped(n, 34) for n in estimate.moments])
+        axes.set_xticks(np.arange(len(matrix)) + 0.5, [wrapped(name, 10) for name in parameters])
+        axes.set_yticks(np.arange(len(values)) + 0.5, [wrapped(name, 36) for name in moments])
         axes.invert_yaxis()
         axes.tick_params(length=0, labeltop=True, labelbottom=False)
         axes.spines[:].set_visible(False)

@@ -58,9 +58,14 @@ def in_words(definition: Mapping[str, Any]) -> str:
 
 def glossary(study: Study) -> list[Verbatim]:
     meanings = {name: f"In SQL: {sql}" for name, sql in study.data.variables.items()}
-    meanings |= study.glossary
-    defaults = study.model.defaults if study.model else {}
-    parameters = [(name, meanings.pop(name)) for name in defaults if name in meanings]
+    for name, text in study.glossary.items():
+        meanings[name] = ". ".join(line.strip().rstrip(".") for line in text.strip().splitlines())
+    labels = study.labels
+    parameters = [
+        (name, meanings.pop(name, ""), str(labels.symbol(name) or ""))
+        for name in (study.model.defaults if study.model else ())
+        if name in meanings or name in study.symbols
+    ]
     moments = []
     for name, moment in {**study.model_moments, **study.data.moments}.items():
         on_data, on_model = moment.to_dict(), study.model_moments.get(name, moment).to_dict()
@@ -73,9 +78,9 @@ def glossary(study: Study) -> list[Verbatim]:
             else:
                 sentences.append(f"In the model: {in_words(on_model)}")
         moments.append((name, ". ".join(sentences)))
-    others = list(meanings.items())
-    groups = {"parameters": parameters, "moments": moments, "variables and aggregates": others}
-    columns = ("Name", "Meaning")
-    return [
-        Verbatim(Table(f"Glossary: {kind}", columns, rows)) for kind, rows in groups.items() if rows
+    tables = [
+        Table("Glossary: parameters", ("Name", "Meaning", "Symbol"), parameters),
+        Table("Glossary: moments", ("Name", "Meaning"), moments),
+        Table("Glossary: variables and aggregates", ("Name", "Meaning"), list(meanings.items())),
     ]
+    return [Verbatim(table) for table in tables if table.rows]

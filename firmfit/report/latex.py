@@ -75,7 +75,7 @@ def _character(character: str) -> str:
     return rf"\ifdefined\Umathcode {character if name else ''}\else{fallback}\fi{{}}"
 
 
-def table(source: Typeset) -> str:
+def table(source: Typeset, label: str) -> str:
     """A float that needs booktabs and graphicx; a long table continues in further floats."""
     widths = _wrapped_widths(source)
     layout = "".join(
@@ -86,13 +86,17 @@ def table(source: Typeset) -> str:
         _heading(heading, source.numeric[c]) if c not in widths else _ragged(_text(heading))
         for c, heading in enumerate(source.headings)
     ]
-    pages, note = _pages(source, widths), _text(source.note)
+    pages, title = _pages(source, widths), _text(source.title)
+    note = re.sub("`([^`]*)`", r"\\texttt{\1}", _text(source.note))
     floats = []
     for number, page in enumerate(pages):
         lines = [
             r"\begin{table}[htbp]",
-            r"\centering\small",
-            rf"\caption{{{_text(source.title)}{', continued' if number else ''}}}\smallskip",
+            r"\centering\small\frenchspacing",
+            rf"\caption{{{title}, continued}}"
+            if number
+            else rf"\caption{{{title}}}\label{{{label}}}",
+            r"\smallskip",
             r"\sbox0{\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{layout}}}",
             r"\toprule",
@@ -107,7 +111,7 @@ def table(source: Typeset) -> str:
             lines.append(
                 r"\edef\notewidth{\the\dimexpr\ifdim\wd0>.6\linewidth\wd0\else.6\linewidth\fi}"
             )
-            lines.append(rf"\par\smallskip\parbox{{\notewidth}}{{\footnotesize {note}}}")
+            lines.append(rf"\par\smallskip\parbox{{\notewidth}}{{\footnotesize\sloppy {note}}}")
         floats.append("\n".join([*lines, r"\end{table}", ""]))
     return "\n".join(floats)
 

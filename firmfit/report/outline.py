@@ -1,6 +1,8 @@
 """What the report says, section by section."""
 
-from firmfit.pipeline import audit
+from dataclasses import replace
+
+from firmfit.pipeline import audit, estimate_notes
 from firmfit.pipeline.estimate_file import Estimate
 from firmfit.pipeline.experiments import Experiments
 from firmfit.pipeline.replicate import Replication
@@ -57,18 +59,31 @@ def _estimates(result: Replication) -> list[Item]:
     # A table leaves out its empty columns.
     beside = {"Truth": estimate.truth, "Paper": estimate.published}
     beside["Paper's std. error"] = dict(result.study.printed.standard_errors)
-    rows = [(name, f"{float(value):g}") for name, value in estimate.fixed.items()]
+    rows = [
+        (name, value if isinstance(value, str) else float(value))
+        for name, value in estimate.fixed.items()
+    ]
     fixed = Table("Parameters held fixed", ("Parameter", "Value"), rows)
+    fit_notes = estimate_notes.of_moments(estimate)
+    if any(moment.t is not None for moment in estimate.moments.values()):
+        fit_notes.append("t is data less model, over the standard error of that gap.")
+    if estimate.j_test:
+        fit_notes.append("The J statistic tests all the gaps at once.")
+    labelled = replace(estimate, moments=result.study.labels.relabelled(estimate.moments))
     items: list[Item] = [
         _method(estimate),
-        estimate.parameter_table(beside),
-        estimate.fit_table(),
-        estimate.charts()["moments"],
+        _with_notes(estimate.parameter_table(beside), estimate_notes.method(estimate)),
+        _with_notes(estimate.fit_table(), fit_notes),
+        labelled.charts()["moments"],
     ]
     tables = [estimate.trimming_table(), estimate.untargeted_table()]
     tables += [fixed, estimate.first_step_table(), estimate.search_table()]
     tables.append(estimate.optima_table())
     return [*items, *(table for table in tables if table.rows)]
+
+
+def _with_notes(table: Table, sentences: list[str]) -> Table:
+    return replace(table, note=" ".join([*sentences, table.note]).strip())
 
 
 def _method(estimate: Estimate) -> str:
@@ -88,22 +103,19 @@ def _method(estimate: Estimate) -> str:
             "The targets are the paper's printed figures. Those come without a covariance, so "
             "there are no standard errors and no J test."
         )
-    words += "Standard errors include the noise of any simulation and first step."
-    if estimate.j_test:
-        words += (
-            " The column t is data less model, over that gap's standard error. The J statistic "
-            "tests all the gaps at once: a p-value under 0.05 rejects the model."
-        )
-    return words
+    return words + "Standard errors include the noise of any simulation and first step."
 
 
 def _data(result: Replication) -> list[Item]:
     if (data := result.data) is None:
         return []
     attrition, *others = data.tables()
-    items: list[Item] = [attrition, *result.exhibits["sample"], *others]
+    items: list[Item] = [Verbatim(attrition), *result.exhibits["sample"]]
+    # These quote columns, options and the user's SQL.
+    items += [Verbatim(x) if x.title in ("Skipped", "Notes") else x for x in others]
     if result.dropped:
-        items.insert(0, Table("Dropped in loading", ("Table", "Reason", "Rows"), result.dropped))
+        dropped = Table("Dropped in loading", ("Table", "Reason", "Rows"), result.dropped)
+        items.insert(0, Verbatim(dropped))
     return items
 
 
@@ -111,7 +123,10 @@ def _identification(result: Replication) -> list[Item]:
     if (estimate := result.estimate) is None:
         return []
     nothing = "There is no sensitivity matrix, since no parameter is identified."
-    items: list[Item] = [charts.sensitivity(estimate) or nothing, estimate.elasticity_table()]
+    items: list[Item] = [
+        charts.sensitivity(estimate, result.study.labels) or nothing,
+        estimate.elasticity_table(),
+    ]
     if steps := estimate.errors_by_step:
         rows = [
             (name, 100 * float(window), error)
@@ -119,7 +134,7 @@ def _identification(result: Replication) -> list[Item]:
             for window, error in errors.items()
         ]
         note = "Each row takes that parameter's column of the Jacobian at one step."
-        columns = ("Parameter", "Step, % of the bounds' range", "Std. error")
+        columns = ("Parameter", "Step, % of the bounds' range", "Std. error at that step")
         items.append(Table("Standard errors by step size", columns, rows, note))
     return [*items, *result.exhibits.get("profiles", [])]
 

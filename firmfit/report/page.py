@@ -1,9 +1,9 @@
 """Lays a report out as one HTML file, and writes its tables and figures beside it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,7 @@ class Page:
     warnings: Sequence[str]
     sections: Sequence[Section]
     labels: Labels
-    summary: Sequence[str] = ()
+    summary: Mapping[str, str] = field(default_factory=dict)
 
 
 def write_page(page: Page, path: Path, folder: Path) -> Path:
@@ -83,7 +83,7 @@ def render(page: Page, names: Sequence[str] = ()) -> tuple[bytes, dict[str, byte
     html = template.render(
         page=page,
         label=exhibits.label,
-        summary=[page.labels.sentence(paragraph) for paragraph in page.summary],
+        summary={lead: page.labels.sentence(text) for lead, text in page.summary.items()},
         warnings=list(dict.fromkeys([*page.warnings, *exhibits.warnings])),
         sections=sections,
     )
@@ -122,7 +122,7 @@ class _Exhibits:
         name = next(self.names, None) or self._name("tables", table.title, "csv")
         shown = typeset(table, labels)
         marked = replace(shown, note=[f"{self.label} ", *shown.note])
-        self.files[f"{name}.tex"] = latex.table(marked).encode()
+        self.files[f"{name}.tex"] = latex.table(marked, f"tab:{Path(name).name}").encode()
         self.files[f"{name}.csv"] = as_csv(table, labels, synthetic=bool(self.label))
         return {"kind": "table", "table": shown, "file": name}
 

@@ -1,13 +1,14 @@
 """A table as a journal sets it: labels for names, errors in parentheses, and aligned decimals."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from firmfit.studies.labels import Labels, Symbol, Text, is_code, plain
 from firmfit.tables import Cell, Table, format_cell
 
 # Under these headings even an ordinary word, such as "capital", is one of the study's names.
-_NAME_HEADINGS = ("Parameter", "Moment", "Variable", "Aggregate", "Figure", "Regressor")
+_NAME_HEADINGS = ("Parameter", "Moment", "Variable", "Aggregate", "Figure", "Regressor", "Loss")
 _MOST_DECIMALS = 6
 
 
@@ -46,11 +47,21 @@ def typeset(table: Table, labels: Labels) -> Typeset:
     kept = [index for index in range(len(table.columns)) if index not in errors.values()]
     columns = []
     for index in kept:
+        pairs = [
+            (row[index], row[errors[index]] if index in errors else None) for row in table.rows
+        ]
+        exact = _exact_decimals([cell for pair in pairs for cell in pair])
+        if table.columns[index] == "t":
+            exact = 2
         entries: list[Entry] = []
-        for row in table.rows:
-            error = row[errors[index]] if index in errors else None
-            is_p_value = "p-value" in (row[0], table.columns[index])
-            entries += _entries(row[index], error, table.columns[index], labels, is_p_value)
+        for row, (value, error) in zip(table.rows, pairs, strict=True):
+            if "p-value" in (row[0], table.columns[index]) and isinstance(value, float):
+                entries.append(
+                    Entry(["<0.001" if value < 0.001 else f"{value:.3f}"], is_number=True)
+                )
+            else:
+                entries.append(_value(value, error, exact, table.columns[index], labels))
+            entries.append(_error(value, error, exact, labels))
         columns.append(_aligned(entries) if table.is_numeric(index) else entries)
     lines = [list(line) for line in zip(*columns, strict=True)]
     rows = [
@@ -85,43 +96,53 @@ def cell_text(text: str, heading: str, labels: Labels) -> Text:
     return labels.sentence(text)
 
 
-def _entries(
-    value: Cell, error: Cell, heading: str, labels: Labels, is_p_value: bool
-) -> tuple[Entry, Entry]:
-    """A cell, and what stands beneath it."""
-    decimals = None
-    if isinstance(value, float) and isinstance(error, float):
-        decimals = _shared_decimals(value, error)
+def _value(value: Cell, error: Cell, exact: int | None, heading: str, labels: Labels) -> Entry:
     if value is None:
-        above = Entry(["–"])
-    elif isinstance(value, str):
-        above = Entry(cell_text(value, heading, labels))
-    elif is_p_value and 0 <= value <= 1:
-        above = Entry(["<0.001" if value < 0.001 else f"{value:.3f}"], is_number=True)
-    else:
-        above = Entry([_number(value, decimals)], is_number=True)
-    if error is None:
-        return above, Entry([])
+        return Entry(["–"])
+    if value == "inf":  # as JSON stores it
+        return Entry(["∞"])
+    if isinstance(value, str):
+        return Entry(cell_text(value, heading, labels))
+    return Entry([_number(value, _decimals(value, error, exact))], is_number=True)
+
+
+def _error(value: Cell, error: Cell, exact: int | None, labels: Labels) -> Entry:
+    if error is None or error == "":
+        return Entry([])
     if isinstance(error, str):
-        return above, Entry(["(", *labels.sentence(error), ")"])
-    return above, Entry([f"({_number(error, decimals)})"], is_number=True)
+        return Entry(["(", *labels.sentence(error), ")"])
+    return Entry([f"({_number(error, _decimals(value, error, exact))})"], is_number=True)
 
 
-def _shared_decimals(value: float, error: float) -> int | None:
-    """Enough for three digits of the estimate and two of its error, if that is not too many."""
-    if not (math.isfinite(value) and 0 < error < math.inf):
+def _exact_decimals(cells: Sequence[Cell]) -> int | None:
+    """The few decimals that show all of `cells` exactly, as for a paper's printed figures."""
+    numbers = [cell for cell in cells if isinstance(cell, float) and math.isfinite(cell)]
+    return next(
+        (n for n in range(5) if all(abs(round(x, n) - x) <= 1e-12 * abs(x) for x in numbers)), None
+    )
+
+
+def _decimals(value: Cell, error: Cell, exact: int | None) -> int | None:
+    """Four, or enough for three digits of a small number and two of its error. A large number has
+    four digits. None is for scientific notation."""
+    if not isinstance(value, float) or not math.isfinite(value):
         return None
-    for_error = 1 - math.floor(math.log10(error))
-    for_value = 2 - math.floor(math.log10(abs(value))) if value else 0
-    if for_error > _MOST_DECIMALS:
-        return None
-    return max(for_error, min(for_value, for_error + 2, _MOST_DECIMALS), 0)
+    if exact is None and isinstance(error, str):  # a fixed parameter
+        exact = _exact_decimals([value])
+    if exact is not None:
+        return exact
+    magnitude = math.floor(math.log10(abs(value))) if value else 0
+    decimals = max(4, 2 - magnitude) if magnitude < 1 else max(3 - magnitude, 0)
+    if isinstance(error, float) and 0 < error < math.inf:
+        for_error = 1 - math.floor(math.log10(error))
+        decimals = max(for_error, min(decimals, max(for_error + 1, 4)))
+    return decimals if decimals <= _MOST_DECIMALS else None
 
 
 def _number(value: float, decimals: int | None) -> str:
     text = format_cell(value) if decimals is None else f"{value:z,.{decimals}f}"
-    if "e" in text:
-        mantissa, exponent = f"{value:.1e}".split("e")
+    if "e" in text or (decimals is None and 0 < abs(value) < 1e-3):
+        mantissa, exponent = f"{value:.2e}".split("e")
         text = f"{mantissa}×10" + str(int(exponent)).translate(_SUPERSCRIPTS)
     return text.replace("-", "−").replace("inf", "∞")
 

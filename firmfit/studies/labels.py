@@ -1,9 +1,9 @@
 """The symbols and descriptions that stand for a study's names in tables and figures."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from firmfit.errors import InputError
 
@@ -49,6 +49,7 @@ def _greek(word: str) -> str:
     return GREEK.get(word.removeprefix("var"), word)  # as in LaTeX's varepsilon
 
 
+Item = TypeVar("Item")
 Text = list[str | Symbol]
 
 
@@ -98,14 +99,18 @@ class Labels:
         """For a column or an axis: the symbol, or else the description."""
         return [self.symbol(name) or self.descriptions.get(name, name)]
 
+    def relabelled(self, items: Mapping[str, Item]) -> dict[str, Item]:
+        """`items` by their short labels in plain text, unless two would then share one."""
+        labelled = {plain(self.short(name)): item for name, item in items.items()}
+        return labelled if len(labelled) == len(items) else dict(items)
+
     def inline(self, name: str) -> Text:
         """As `short`, for the middle of a sentence."""
         if self.symbol(name) or name not in self.descriptions:
             return self.short(name)
         words = self.descriptions[name]
         is_proper = re.match(r"\w+('s q|-[A-Z])|.[A-Z&]", words)  # Tobin's q, Han-Phillips, TFP
-        is_latin = unicodedata.name(words[0], "").startswith("LATIN")
-        return [words[0].lower() + words[1:] if is_latin and not is_proper else words]
+        return [words[0].lower() + words[1:] if words[0].isascii() and not is_proper else words]
 
     def sentence(self, text: str) -> Text:
         """`text` with a label for each name that cannot be an ordinary word.

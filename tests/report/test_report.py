@@ -168,8 +168,10 @@ def test_a_papers_report_needs_no_data(tmp_path):
 
 
 def test_a_long_table_continues_and_a_legend_keeps_odd_names():
-    tex = latex.table(typeset(Table("Long", ("n", "x"), [(n, -0.5) for n in range(50)]), Labels()))
-    assert (tex.count(r"\toprule"), tex.count("$-$0.5000")) == (2, 50)
+    tex = latex.table(
+        typeset(Table("Long", ("n", "x"), [(n, -0.5) for n in range(50)]), Labels()), "long"
+    )
+    assert (tex.count(r"\toprule"), tex.count("$-$0.5")) == (2, 50)
     figure = Figure("Two", [Plot("p", "x", "y", [0, 1], {"_hidden": [1, None], "b": [2, 3]})])
     svg = base64.b64decode(charts.render(panels(figure), "").image.partition(",")[2])
     assert b"<!-- _hidden -->" in svg

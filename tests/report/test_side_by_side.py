@@ -32,15 +32,15 @@ def test_the_command_writes_each_format(run, tmp_path):
     )
 
     lines = (tmp_path / "table.tex").read_text("utf-8").splitlines()
-    [at] = [n for n, line in enumerate(lines) if "0.335" in line]
-    assert lines[at + 1].startswith(" & (0.047)")
+    [at] = [n for n, line in enumerate(lines) if "0.3346" in line]
+    assert lines[at + 1].startswith(" & (0.0470)")
     assert sum(r", $\sigma$" in line for line in lines) == 1
     assert r"R\&D \textless{}b\textgreater{}: " in lines[-2]
     assert "clustered by firm" in lines[-2]
     assert "inverses of their variances" in lines[-2]
     html = (tmp_path / "table.html").read_text("utf-8")
     assert "<b>" not in html
-    assert "(0.047)" in html
+    assert "(0.0470)" in html
     assert "The J test rejects" in html
 
 
