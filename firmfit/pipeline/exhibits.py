@@ -5,6 +5,7 @@ from functools import partial
 
 from firmfit.errors import ModelError
 from firmfit.pipeline.experiments import Experiment, ExperimentContext, PrintedAndOurs, describe
+from firmfit.pipeline.statics import reaching
 from firmfit.tables import Cell, Exhibit, Figure, Plot, Table, Values
 
 Labels = tuple[str, ...]
@@ -93,7 +94,8 @@ def comparative_statics(
     points: Sequence[float],
     moments: Sequence[str],
 ) -> Figure:
-    """A panel for each of the `moments`, as one parameter varies."""
+    """A panel for each of the `moments`, as one parameter varies. The curves reach its value."""
+    points = reaching(points, context.values[parameter])
     results = vary(context, parameter, points, partial(context.moments, moments))
     at, printed = context.values[parameter], context.study.printed.data
     plots = [

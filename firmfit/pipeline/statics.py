@@ -1,6 +1,7 @@
 """Comparative statics: a model's moments and aggregates as one parameter at a time moves."""
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any
@@ -63,6 +64,17 @@ class Statics(Result):
             note = "The dotted line marks the baseline."
             charts[parameter] = panels(Figure(f"By {parameter}", plots, note))
         return charts
+
+
+def reaching(points: Sequence[float], value: float) -> list[float]:
+    """Rising `points`, continued to `value` if it lies beyond them, by at most three more."""
+    low, high = points[0], points[-1]
+    if low <= value <= high or not math.isfinite(value):
+        return list(points)
+    end, step = low if value < low else high, (high - low) / (len(points) - 1)
+    count = min(math.ceil(abs(value - end) / step), 3)
+    between = [end + (value - end) * n / count for n in range(1, count)]
+    return sorted([*points, *between, value])
 
 
 def comparative_statics(study: Study, changes: Mapping[str, Any], solve: Solve) -> Statics:

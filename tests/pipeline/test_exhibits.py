@@ -90,3 +90,12 @@ def test_workers_hand_back_results_warnings_and_what_they_solved(context):
     assert plot.curves == {"Model": [None, 1, 9]}
     assert context.warnings == ["There is no result for a = -1. a is negative."]
     assert len(context.runtime.solutions.results) == 3
+
+
+@pytest.mark.parametrize(
+    ("points", "reached"),
+    [([0, 0.5, 1], [0, 0.5, 1, 1.5, 2]), ([11, 12], [2, 5, 8, 11, 12]), ([1, 2], [1, 2])],
+)
+def test_statics_reach_the_value_under_study(context, points, reached):
+    [plot] = comparative_statics(context, "Title", "a", points, ["product"]).plots
+    assert (plot.x, plot.curves["Model"]) == (reached, [a * a for a in reached])

@@ -13,6 +13,7 @@ from firmfit.papers.catherine2022.study import BY_DEFINITION, LEVERAGE, LOSSES, 
 from firmfit.pipeline.audit import Change, Input, with_explanations
 from firmfit.pipeline.exhibits import comparative_statics, curves, vary
 from firmfit.pipeline.experiments import Experiment, ExperimentContext, PrintedAndOurs
+from firmfit.pipeline.statics import reaching
 from firmfit.stats.definition import Moment
 from firmfit.tables import Cell, Exhibit, Figure, Plot, Table, Values
 
@@ -97,7 +98,7 @@ def output_loss(context: ExperimentContext) -> list[Exhibit]:
     plots = []
     for name in ("rho", "sigma", "e", "phi"):
         low, high = _RANGES.get(name, (3.0, 9.0))
-        values = np.linspace(low, high, _POINTS).tolist()
+        values = reaching(np.linspace(low, high, _POINTS).tolist(), context.values[name])
         curve = curves("output_loss", vary(context, name, values, context.aggregates))
         plots.append(Plot(f"By {name}", name, "output_loss", values, curve, context.values[name]))
     note = "In general equilibrium. The dotted line marks the value under study."

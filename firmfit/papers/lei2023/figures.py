@@ -11,6 +11,7 @@ from firmfit.papers.lei2023.study import BASELINE, MODEL_2
 from firmfit.pipeline.audit import percent_change
 from firmfit.pipeline.exhibits import comparative_statics, curves, vary
 from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
+from firmfit.pipeline.statics import reaching
 from firmfit.tables import Exhibit, Figure, Plot, Values
 
 _RANGES = {
@@ -45,7 +46,8 @@ def statics(context: ExperimentContext) -> list[Exhibit]:
 
 
 def tax_shield(context: ExperimentContext) -> list[Exhibit]:
-    results = vary(context, "tau_shield", _SHIELDS, context.aggregates, _LIMITS)
+    shields = reaching(_SHIELDS, context.values["tau_shield"])
+    results = vary(context, "tau_shield", shields, context.aggregates, _LIMITS)
     at, unit = context.values["tau_shield"], "% above tau_shield = 0.1"
     # Without a tax shield, debt depends on how much cash the grid allows, so it is no base.
     debt = {
@@ -53,8 +55,8 @@ def tax_shield(context: ExperimentContext) -> list[Exhibit]:
         for label, curve in curves("debt", results).items()
     }
     plots = [
-        Plot("Net debt", "tau_shield", unit, _SHIELDS[1:], debt, at),
-        Plot("TFP", "tau_shield", "% above no tax shield", _SHIELDS, _tfp_gains(results), at),
+        Plot("Net debt", "tau_shield", unit, shields[1:], debt, at),
+        Plot("TFP", "tau_shield", "% above no tax shield", shields, _tfp_gains(results), at),
     ]
     note = (
         'In general equilibrium. Figure 2 is the curves "as estimated", and Figure 3 adds s = 1. '
