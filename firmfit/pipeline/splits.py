@@ -28,6 +28,7 @@ class Splits(Result):
     """The `estimates` of a paper's splits by variant, and the tables that compare them.
 
     failed: for each split that could not be estimated, why.
+    split_warnings: those of the `warnings` that concern only some of the estimates.
     """
 
     study: str
@@ -35,6 +36,7 @@ class Splits(Result):
     failed: dict[str, str]
     exhibits: list[Table]
     warnings: list[str]
+    split_warnings: list[str]
 
     @property
     def synthetic(self) -> bool:
@@ -70,10 +72,13 @@ def estimate_splits(
         raise InputError(f"No split could be estimated. {name}: {message}")
 
     warnings = [f"{name} is left out. {message}" for name, message in failed.items()]
-    fits = list(estimates.values())
+    fits, split_warnings = list(estimates.values()), []
     for warning in dict.fromkeys(warning for fit in fits for warning in fit.warnings):
         names = [name for name, fit in estimates.items() if warning in fit.warnings]
-        warnings.append(warning if len(names) == len(fits) else f"{', '.join(names)}: {warning}")
+        if len(names) == len(fits):
+            warnings.append(warning)
+        else:
+            split_warnings.append(f"{', '.join(names)}: {warning}")
     tables = []
     for table in layout:
         shown = {heading: name for name, heading in table.headings.items() if name in estimates}
@@ -84,7 +89,9 @@ def estimate_splits(
             tables.append(parameter_table(columns, title, printed, table.note))
             tables.append(moment_table(columns, f"Moments {table.title}"))
     tables += _differences(layout, estimates, warnings)
-    return Splits(fits[0].study, estimates, failed, tables, warnings)
+    return Splits(
+        fits[0].study, estimates, failed, tables, warnings + split_warnings, split_warnings
+    )
 
 
 def _run(

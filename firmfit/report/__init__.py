@@ -59,10 +59,15 @@ def write_montecarlo(study: Study, result: MonteCarlo, out: Path) -> Path:
 
 
 def write_splits(study: Study, result: Splits, out: Path) -> Path:
-    sections = [Section("Splits", result.tables()), Section("Glossary", glossary(study))]
-    page = Page(
-        study.title, result.heading(), result.synthetic, result.warnings, sections, study.labels
-    )
+    sections = [
+        Section("Splits", result.tables()),
+        Section("Warnings by split", result.split_warnings),
+        Section("Glossary", glossary(study)),
+    ]
+    warnings = [warning for warning in result.warnings if warning not in result.split_warnings]
+    if result.split_warnings:
+        warnings.append("Some splits have warnings of their own, which follow the tables.")
+    page = Page(study.title, result.heading(), result.synthetic, warnings, sections, study.labels)
     return write_page(page, out / "splits.html", out / "splits")
 
 

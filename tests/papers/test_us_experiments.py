@@ -56,7 +56,7 @@ def test_mean_investment_is_at_least_depreciation_as_the_audit_argues():
     assert economy.firms.mean(np.log(growth)) == pytest.approx(0, abs=1e-7)
     assert economy.firms.mean(economy.variables["investment"]) > 0.15
     condition = EXPERIMENTS["why-investment-bound"].explanation.condition
-    holds = [condition(context, Check("", "", x, 0, 0, ""))[0] for x in (0.125, 0.149, 0.15)]
+    holds = [condition(context, Check("", "", x, 0, 0, ""))[0] for x in (0.125, 0.147, 0.148)]
     assert holds == [True, True, False]
 
 

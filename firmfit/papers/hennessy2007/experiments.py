@@ -1,5 +1,6 @@
 """Hennessy and Whited's experiments, and what explains the figures that they do not give."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from statistics import NormalDist
@@ -99,8 +100,9 @@ def _sizes(context: ExperimentContext) -> list[Exhibit]:
 
 
 def _audit_sizes(context: ExperimentContext) -> PrintedAndOurs:
+    labels = context.study.labels.descriptions
     return {
-        f"{firms}: {name}": (printed, np.nan if ours is None else ours)
+        f"{firms}: {labels.get(name, name)}": (printed, np.nan if ours is None else ours)
         for firms, name, printed, ours in _by_size(context)
     }
 
@@ -178,8 +180,10 @@ def _tests(context: ExperimentContext) -> list[Exhibit]:
 
 
 def _is_below_depreciation(context: ExperimentContext, check: Check) -> tuple[bool, str]:
-    delta, largest = context.values["delta"], check.printed + 0.0005  # before it was rounded
-    return largest < delta, f"printed {check.printed:.3f}, delta = {delta:g}"
+    """The printed grid spans 15 years of depreciation, and the table's firms live 1,000 years."""
+    delta = context.values["delta"]
+    least = delta + 15 * math.log(1 - delta) / 1000
+    return check.printed + 0.0005 < least, f"the least is {least:.4f}"  # 0.0005 for its rounding
 
 
 def _is_explosive(context: ExperimentContext, check: Check) -> tuple[bool, str]:
@@ -207,7 +211,8 @@ EXPERIMENTS = with_explanations(
         "investment-bound",
         "The paper defines investment as k′/k − 1 + δ. Where capital is stationary the mean of "
         "log(k′/k) is zero, so by Jensen's inequality the mean of k′/k is at least one, and mean "
-        "investment at least δ. No solution of the printed model has a lower mean.",
+        "investment at least δ. Over the table's 1,000 shocks, a firm that fell from the top of "
+        "the printed grid to its bottom would lower that by only 15 |log(1 − δ)| / 1,000.",
         ["constrained/*costly finance: Investment / assets"],
         condition=_is_below_depreciation,
     ),
