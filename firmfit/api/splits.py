@@ -54,7 +54,7 @@ def splits(
     if published and (paths or series or cluster):
         raise InputError("--published uses no data. Leave it out, or the files and --cluster.")
     fields: dict[str, Any] = {"targets": targets, "weights": weights, "grid": grid}
-    fields |= {"cluster": cluster, "seed": seed, "search": search}
+    fields |= {"cluster": cluster, "seed": seed, "search": search, "published": published}
     main = open_study(study, None, options, parameters, **fields)
     layout = catalog.splits(main)
     known = [name for table in layout for name in table.headings]

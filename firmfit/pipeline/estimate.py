@@ -100,7 +100,7 @@ def estimate_study(study: Study, data: DataMoments | None, runtime: Runtime) -> 
         synthetic=bool(data and data.synthetic),
         fixed=json_numbers({name: x for name, x in values.items() if name not in fit.values}),
         untargeted=untargeted,
-        published=dict(study.printed.parameters),
+        published={n: x for n, x in study.printed.parameters.items() if np.isfinite(x)},
         truth=dict(study.truth),
         settings={
             "grid": study.grid,

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from firmfit.files import json_numbers
 from firmfit.pipeline import estimate_notes as notes
 from firmfit.pipeline.estimate_file import Estimate
 from firmfit.results import Result
@@ -37,7 +38,7 @@ def parameter_table(
         columns[heading], columns[error_heading(heading)] = _values_and_errors(fit)
         footers[heading] = _statistics(fit)
         if paper := (printed or {}).get(heading):
-            columns[f"{heading}, paper"] = paper.parameters
+            columns[f"{heading}, paper"] = json_numbers(paper.parameters)
             columns[error_heading(f"{heading}, paper")] = paper.standard_errors
     filled = [n for n in _STATISTICS if any(x.get(n) is not None for x in footers.values())]
     rows = [(name, *(column.get(name) for column in columns.values())) for name in names]

@@ -1,5 +1,6 @@
 """Yi's tables, against the model solved directly."""
 
+import json
 from dataclasses import replace
 from math import isnan
 
@@ -9,7 +10,7 @@ import pytest
 import firmfit
 from firmfit.api.common import open_study
 from firmfit.estimation.search import Search
-from firmfit.models.yi2024 import GRIDS
+from firmfit.models.yi2024 import GRIDS, Model
 from firmfit.papers.yi2024 import elasticities, experiments
 from firmfit.papers.yi2024.specifications import specification
 from firmfit.papers.yi2024.study import (
@@ -145,3 +146,23 @@ def test_the_search_is_short_only_on_printed_moments_and_by_default():
         open_study("yi2024", published=True, search={"restarts": 8}),
     ):
         assert full.search == Search() and full.finish_on_fine
+
+
+def test_one_command_estimates_the_four_columns_of_table_4(monkeypatch, tmp_path):
+    """The model is replaced by moments that are linear in its parameters, and fit at f_h = 0.4."""
+
+    def economy(m):
+        gap = 1 / (1 + m.phi_k) - 0.5, 1 / (1 + m.phi_h) - 0.25
+        shifts = m.gamma - 0.1, m.f_k - 0.02, m.omega - 0.2, m.f_h - 0.4, *gap
+        return dict(zip(TARGETS, DATA + shifts, strict=True))
+
+    monkeypatch.setattr(Model, "economy", economy)
+    result = firmfit.splits("yi2024", published=True, out=tmp_path)
+    json.dumps(result.to_dict(), allow_nan=False)  # though the first column's φ is infinite
+    fits = result.estimates
+    assert [len(fits[variant].parameters) for variant in COLUMNS] == [4, 4, 5, 6]
+    assert list(fits["full"].values.values()) == pytest.approx([0.1, 0.02, 0.2, 0.4, 1, 3], 1e-3)
+    assert fits["full"].objective < fits["symmetric"].objective < fits["limit"].objective
+    assert all(fit.settings["search"]["restarts"] == 2 for fit in fits.values())
+    assert {"No outside funds", "Full model, paper"} <= set(result.tables()[0].columns)
+    assert WEIGHTS_CAVEAT in result.warnings and WEIGHTS_CAVEAT in result.tables()[0].note

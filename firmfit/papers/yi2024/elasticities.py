@@ -7,10 +7,9 @@ from firmfit.papers.yi2024.specifications import (
     ASSETS,
     MOMENTS,
     PARAMETERS,
-    SPECIFICATIONS,
     specification,
 )
-from firmfit.papers.yi2024.study import TARGETS
+from firmfit.papers.yi2024.study import SPECIFICATIONS, TARGETS
 from firmfit.pipeline.exhibits import Labels, table_by_source
 from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
 from firmfit.tables import Cell, Exhibit, Values

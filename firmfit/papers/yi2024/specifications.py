@@ -10,6 +10,7 @@ from firmfit.papers.yi2024.study import (
     COLUMNS,
     PRINTED,
     PRINTED_DISTANCES,
+    SPECIFICATIONS,
     TARGETS,
     WEIGHTS_CAVEAT,
     distance,
@@ -19,12 +20,6 @@ from firmfit.pipeline.audit import percent_change
 from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
 from firmfit.tables import Exhibit, Table, Values
 
-SPECIFICATIONS = {
-    "ac": "No constraint",
-    "limit": "No outside funds",
-    "symmetric": "Equal collateral",
-    "full": "Full model",
-}
 PARAMETERS = {
     "gamma": "Convex cost of k (γ)",
     "f_k": "Fixed cost of k (F_k)",

@@ -17,11 +17,18 @@ from firmfit.stats.panel import Panel
 from firmfit.stats.regression import Analyses
 from firmfit.stats.sums import Sums
 from firmfit.studies.model import Model
+from firmfit.studies.splits import SplitTable
 from firmfit.studies.study import Data, Printed, Study
 from firmfit.tables import Values
 
 VARIANTS = ("full", "ac", "limit", "symmetric")
 COLUMNS = ("ac", "limit", "symmetric", "full")  # as Table 4 orders them
+SPECIFICATIONS = {
+    "ac": "No constraint",
+    "limit": "No outside funds",
+    "symmetric": "Equal collateral",
+    "full": "Full model",
+}
 
 BOUNDS = {
     "gamma": (0.001, 0.2),
@@ -127,6 +134,15 @@ _EXACT_QUINTILES = {
     f"mean_h_k_q{n}": Moment("mean", "h_k", weight=f"in_quintile_{n}") for n in yi2024.QUINTILES
 }
 _NOT_ESTIMATED = {"ac": ("phi_k", "phi_h"), "limit": ("phi_k", "phi_h"), "symmetric": ("phi_h",)}
+# `firmfit splits` estimates these variants, which here share one sample.
+SPLITS = (
+    SplitTable(
+        "of the four specifications (Table 4)",
+        SPECIFICATIONS,
+        note="The paper's distances, in the order of the columns, are "
+        f"{', '.join(f'{x:.3f}' for x in PRINTED_DISTANCES.values())}.",
+    ),
+)
 
 
 def study(variant: str, options: dict[str, Any]) -> Study:
