@@ -37,7 +37,7 @@ def errors(estimate: Estimate) -> str:
             "correlations allow."
         )
     if not estimate.has_errors:
-        return "The targets have no covariance, so there are no standard errors."
+        return "The targets have no covariance, so these estimates have no standard errors."
     if estimate.source == "published":
         return "Standard errors, in parentheses, are from the targets' published covariance."
     by = listed([column.strip() for column in estimate.settings["cluster"].split(",")])

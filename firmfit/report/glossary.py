@@ -62,7 +62,7 @@ def glossary(study: Study) -> list[Verbatim]:
         meanings[name] = ". ".join(line.strip().rstrip(".") for line in text.strip().splitlines())
     labels = study.labels
     parameters = [
-        (name, meanings.pop(name, ""), str(labels.symbol(name) or ""))
+        (name, meanings.pop(name, ""), labels.symbols.get(name, ""))
         for name in (study.model.defaults if study.model else ())
         if name in meanings or name in study.symbols
     ]

@@ -37,11 +37,16 @@ _LINES_A_PAGE = 44
 
 def escaped(text: str) -> str:
     words = "".join(map(_character, re.sub(r"\s+", " ", text)))
-    return words.replace("--", "-{}-").replace("}$$^{", "")
+    words = re.sub(r"(?:\$\^\{.\}\$){2,}", lambda power: power[0].replace("}$$^{", ""), words)
+    return re.sub("-(?=-)", "-{}", words)
 
 
 def _text(text: Text) -> str:
     return "".join(escaped(x) if isinstance(x, str) else _symbol(x) for x in text).strip()
+
+
+def _prose(text: Text) -> str:
+    return re.sub("`([^`]*)`", r"\\texttt{\1}", _text(text))
 
 
 def _symbol(symbol: Symbol) -> str:
@@ -64,10 +69,9 @@ def _character(character: str) -> str:
         return f"$\\{greek[2].lower()}$"
     if greek and greek[2] in _CAPITALS:
         return f"$\\{greek[2].title()}$"
-    if name.startswith("SUBSCRIPT") and character.isdigit():
-        return f"$_{unicodedata.digit(character)}$"
-    if name.startswith("SUPERSCRIPT"):
-        return f"$^{{{unicodedata.normalize('NFKC', character).replace('−', '-')}}}$"
+    index = unicodedata.normalize("NFKC", character).replace("−", "-")
+    if index.isascii() and (script := re.search("SUBSCRIPT|SUPERSCRIPT", name)):
+        return f"${'_' if script[0] == 'SUBSCRIPT' else '^'}{{{index}}}$"
     if name and (character <= "ÿ" or character in _PUNCTUATION):
         return character
     # pdfLaTeX has no font for it and would stop, so it gets the code point instead.
@@ -87,7 +91,11 @@ def table(source: Typeset, label: str) -> str:
         for c, heading in enumerate(source.headings)
     ]
     pages, title = _pages(source, widths), _text(source.title)
-    note = re.sub("`([^`]*)`", r"\\texttt{\1}", _text(source.note))
+    opening, closing = rf"\begin{{tabular}}{{{layout}}}", r"\end{tabular}"
+    if any(row.remark for row in source.rows):  # the columns spread to the remarks' width
+        opening = rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{layout}}}"
+        closing = r"\end{tabular*}"
+    note = r"\par ".join(map(_prose, source.notes))
     floats = []
     for number, page in enumerate(pages):
         lines = [
@@ -98,13 +106,13 @@ def table(source: Typeset, label: str) -> str:
             else rf"\caption{{{title}}}\label{{{label}}}",
             r"\smallskip",
             r"\sbox0{\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-            rf"\begin{{tabular}}{{{layout}}}",
+            opening,
             r"\toprule",
             _line(headings),
             r"\midrule",
             *page,
             r"\bottomrule",
-            r"\end{tabular}}}\usebox0",
+            closing + r"}}\usebox0",
         ]
         if note and (page is pages[-1] or "SYNTHETIC" in note):
             # The note is as wide as the table, unless that is very narrow.
@@ -159,7 +167,7 @@ def _pages(source: Typeset, widths: dict[int, int]) -> list[list[str]]:
     used = 0
     for number, row in enumerate(source.rows):
         height = max([1, *(math.ceil(1.1 * len(row.entries[c]) / n) for c, n in widths.items())])
-        height += bool(row.errors)
+        height += bool(row.errors) + math.ceil(len(plain(row.remark)) / _LINE)
         if used + height > _LINES_A_PAGE and pages[-1]:
             pages.append([])
             used = 0
@@ -182,14 +190,22 @@ def _row(row: Row, widths: dict[int, int], numeric: list[bool]) -> list[str]:
             return rf"\multicolumn{{1}}{{c}}{{{text}}}"
         return text + (rf"\hphantom{{{entry.padding}}}" if entry.padding else "")
 
-    cells = [shown(*each) for each in enumerate(row.entries)]
-    if not row.errors:
-        return [_line(cells)]
-    return [_line(cells), _line([shown(*each) for each in enumerate(row.errors)]) + "[2pt]"]
+    lines = [_line([shown(*each) for each in enumerate(row.entries)])]
+    if row.errors:
+        lines.append(_line([shown(*each) for each in enumerate(row.errors)]))
+    if row.remark:
+        # It takes no width, or the last column would get all that it adds.
+        remark = (
+            rf"\parbox[t]{{.94\linewidth}}{{\footnotesize\raggedright {_prose(row.remark)}\strut}}"
+        )
+        lines.append(_line([rf"\multicolumn{{1}}{{l}}{{\rlap{{\quad{remark}}}}}"]))
+    if len(lines) > 1:
+        lines[-1] += "[2pt]"
+    return lines
 
 
 def _ragged(text: str) -> str:
-    return rf"\parbox[t]{{\hsize}}{{\raggedright {text}\strut}}"
+    return rf"\parbox[t]{{\hsize}}{{\raggedright\hangindent1em {text}\strut}}"
 
 
 def _line(cells: Sequence[str]) -> str:

@@ -15,7 +15,7 @@ from firmfit.errors import InputError
 from firmfit.files import read_document, replacing, write_document
 from firmfit.report import charts, latex
 from firmfit.report.spreadsheet import as_csv
-from firmfit.report.typeset import typeset
+from firmfit.report.typeset import prose, typeset
 from firmfit.studies.labels import Labels
 from firmfit.tables import Figure, Table
 
@@ -83,7 +83,7 @@ def render(page: Page, names: Sequence[str] = ()) -> tuple[bytes, dict[str, byte
     html = template.render(
         page=page,
         label=exhibits.label,
-        summary={lead: page.labels.sentence(text) for lead, text in page.summary.items()},
+        summary={lead: prose(text, page.labels) for lead, text in page.summary.items()},
         warnings=list(dict.fromkeys([*page.warnings, *exhibits.warnings])),
         sections=sections,
     )
@@ -100,7 +100,7 @@ class _Exhibits:
 
     def block(self, item: Item) -> dict[str, Any]:
         if isinstance(item, str):
-            return {"kind": "text", "text": self.labels.sentence(item)}
+            return {"kind": "text", "text": prose(item, self.labels)}
         if isinstance(item, Command):
             return {"kind": "command", "text": item.text}
         if isinstance(item, Verbatim):
@@ -121,7 +121,7 @@ class _Exhibits:
     def _table(self, table: Table, labels: Labels) -> dict[str, Any]:
         name = next(self.names, None) or self._name("tables", table.title, "csv")
         shown = typeset(table, labels)
-        marked = replace(shown, note=[f"{self.label} ", *shown.note])
+        marked = replace(shown, notes=[[f"{self.label} ", *shown.notes[0]], *shown.notes[1:]])
         self.files[f"{name}.tex"] = latex.table(marked, f"tab:{Path(name).name}").encode()
         self.files[f"{name}.csv"] = as_csv(table, labels, synthetic=bool(self.label))
         return {"kind": "table", "table": shown, "file": name}

@@ -64,7 +64,7 @@ def _fit(estimate: Estimate) -> str:
 
         worst = max(missed, key=gap)
         sentences.append(
-            f"It is furthest from {worst}, which is {missed[worst].data:.3g} in the data and "
+            f"The largest gap is in {worst}: {missed[worst].data:.3g} in the data, against "
             f"{missed[worst].model:.3g} in the model."
         )
     if test := estimate.j_test:

@@ -1,6 +1,7 @@
 """A table as a journal sets it: labels for names, errors in parentheses, and aligned decimals."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,7 @@ from firmfit.tables import Cell, Table, format_cell
 # Under these headings even an ordinary word, such as "capital", is one of the study's names.
 _NAME_HEADINGS = ("Parameter", "Moment", "Variable", "Aggregate", "Figure", "Regressor", "Loss")
 _MOST_DECIMALS = 6
+_LONGEST_LAST_CELL = 45
 
 
 @dataclass(frozen=True)
@@ -26,121 +28,147 @@ class Entry:
 
 @dataclass(frozen=True)
 class Row:
-    """errors: the line beneath, which is empty if there are none."""
+    """errors: the line beneath, if there are any. remark: a passage that runs under the row."""
 
     entries: list[Entry]
     errors: list[Entry]
+    remark: Text
 
 
 @dataclass(frozen=True)
 class Typeset:
+    """notes: the paragraphs under the table."""
+
     title: Text
     headings: list[Text]
     numeric: list[bool]
     rows: list[Row]
     footer: int
-    note: Text
+    notes: list[Text]
 
 
 def typeset(table: Table, labels: Labels) -> Typeset:
     errors = table.error_columns()
     kept = [index for index in range(len(table.columns)) if index not in errors.values()]
-    columns = []
-    for index in kept:
-        pairs = [
-            (row[index], row[errors[index]] if index in errors else None) for row in table.rows
-        ]
-        exact = _exact_decimals([cell for pair in pairs for cell in pair])
-        if table.columns[index] == "t":
-            exact = 2
-        entries: list[Entry] = []
-        for row, (value, error) in zip(table.rows, pairs, strict=True):
-            if "p-value" in (row[0], table.columns[index]) and isinstance(value, float):
-                entries.append(
-                    Entry(["<0.001" if value < 0.001 else f"{value:.3f}"], is_number=True)
-                )
-            else:
-                entries.append(_value(value, error, exact, table.columns[index], labels))
-            entries.append(_error(value, error, exact, labels))
-        columns.append(_aligned(entries) if table.is_numeric(index) else entries)
+    remarks: list[Text] = [[] for _ in table.rows]
+    # Beside many columns, a last one of long passages would have only a few words to a line.
+    is_long = any(len(str(row[-1])) > _LONGEST_LAST_CELL for row in table.rows)
+    if len(kept) > 4 and (is_long or table.columns[-1] == "Why"):
+        kept.pop()
+        remarks = [prose(str(row[-1] or ""), labels) for row in table.rows]
+    columns = [_column(table, index, errors.get(index), labels) for index in kept]
     lines = [list(line) for line in zip(*columns, strict=True)]
     rows = [
-        Row(above, below if any(map(len, below)) else [])
-        for above, below in zip(lines[::2], lines[1::2], strict=True)
+        Row(above, below if any(map(len, below)) else [], remark)
+        for above, below, remark in zip(lines[::2], lines[1::2], remarks, strict=True)
     ]
     note = table.note
-    if any(row.errors for row in rows) and "parentheses" not in note:
-        note = f"{note} Standard errors are in parentheses.".strip()
+    filled = [c for c, at in errors.items() if any(isinstance(r[at], float) for r in table.rows)]
+    if filled and "parentheses" not in note:
+        are_printed = all("paper" in table.columns[column].lower() for column in filled)
+        note += " The paper's standard errors" if are_printed else " Standard errors"
+        note += " are in parentheses."
+    # A note of numbered items gets a paragraph for each.
+    notes = re.split(r"(?<=\.) (?=\(\d+\) )", note) if note.startswith("(1) ") else [note]
     return Typeset(
         title=labels.sentence(table.title),
         headings=[_heading(table.columns[index], labels) for index in kept],
         numeric=[table.is_numeric(index) for index in kept],
         rows=rows,
         footer=table.footer,
-        note=labels.sentence(note),
+        notes=[prose(text.strip(), labels) for text in notes],
     )
+
+
+def prose(text: str, labels: Labels) -> Text:
+    """With labels, and a minus sign before each negative number."""
+    return labels.sentence(re.sub(r"(?<=[\s(])-(?=\d)", "−", text))
+
+
+def _column(table: Table, index: int, errors: int | None, labels: Labels) -> list[Entry]:
+    """Two entries for each row: its cell, and what stands beneath it."""
+    heading = table.columns[index]
+    pairs = [(row[index], None if errors is None else row[errors]) for row in table.rows]
+    exact = 2 if heading == "t" else _exact_decimals([cell for pair in pairs for cell in pair])
+    body = pairs[: len(pairs) - table.footer]
+    has_large = any(isinstance(value, float) and 10 <= abs(value) < math.inf for value, _ in body)
+    entries: list[Entry] = []
+    for row, (value, error) in zip(table.rows, pairs, strict=True):
+        decimals = _decimals(value, error, 2 if has_large else 4) if exact is None else exact
+        if "p-value" in (row[0], heading) and isinstance(value, float):
+            entries.append(Entry(["<0.001" if value < 0.001 else f"{value:.3f}"], is_number=True))
+        else:
+            entries.append(_value(value, decimals, heading, labels))
+        entries.append(_error(error, decimals, labels))
+    return _aligned(entries) if table.is_numeric(index) else entries
 
 
 def _heading(text: str, labels: Labels) -> Text:
-    return (
-        labels.short(text)
-        if labels.symbol(text) or (is_code(text) and " " not in text)
-        else labels.sentence(text)
-    )
+    label = labels.short(text)
+    if label != [text] and (is_code(text) or len(plain(label)) <= 24):
+        return label
+    return labels.sentence(text)
 
 
 def cell_text(text: str, heading: str, labels: Labels) -> Text:
+    if heading == "Symbol":
+        return [Symbol.parse(text) or text]
     is_known = text in labels.descriptions or text in labels.symbols
     if is_known and (heading in _NAME_HEADINGS or is_code(text) or Symbol.parse(text)):
         return labels.full(text)
     return labels.sentence(text)
 
 
-def _value(value: Cell, error: Cell, exact: int | None, heading: str, labels: Labels) -> Entry:
+def _value(value: Cell, decimals: int | None, heading: str, labels: Labels) -> Entry:
     if value is None:
         return Entry(["–"])
     if value == "inf":  # as JSON stores it
         return Entry(["∞"])
     if isinstance(value, str):
         return Entry(cell_text(value, heading, labels))
-    return Entry([_number(value, _decimals(value, error, exact))], is_number=True)
+    return Entry([_number(value, decimals)], is_number=True)
 
 
-def _error(value: Cell, error: Cell, exact: int | None, labels: Labels) -> Entry:
+def _error(error: Cell, decimals: int | None, labels: Labels) -> Entry:
     if error is None or error == "":
         return Entry([])
     if isinstance(error, str):
         return Entry(["(", *labels.sentence(error), ")"])
-    return Entry([f"({_number(error, _decimals(value, error, exact))})"], is_number=True)
+    return Entry([f"({_number(error, decimals)})"], is_number=True)
 
 
 def _exact_decimals(cells: Sequence[Cell]) -> int | None:
     """The few decimals that show all of `cells` exactly, as for a paper's printed figures."""
     numbers = [cell for cell in cells if isinstance(cell, float) and math.isfinite(cell)]
     return next(
-        (n for n in range(5) if all(abs(round(x, n) - x) <= 1e-12 * abs(x) for x in numbers)), None
+        (n for n in range(5) if all(abs(round(x, n) - x) <= 1e-9 * abs(x) for x in numbers)), None
     )
 
 
-def _decimals(value: Cell, error: Cell, exact: int | None) -> int | None:
-    """Four, or enough for three digits of a small number and two of its error. A large number has
-    four digits. None is for scientific notation."""
+def _decimals(value: Cell, error: Cell, usual: int) -> int | None:
+    """The column's `usual` number, or more to show three digits of a value and two of its error.
+
+    None is for scientific notation.
+    """
     if not isinstance(value, float) or not math.isfinite(value):
         return None
-    if exact is None and isinstance(error, str):  # a fixed parameter
-        exact = _exact_decimals([value])
-    if exact is not None:
-        return exact
-    magnitude = math.floor(math.log10(abs(value))) if value else 0
-    decimals = max(4, 2 - magnitude) if magnitude < 1 else max(3 - magnitude, 0)
+    if isinstance(error, str) and (exact := _exact_decimals([value])) is not None:
+        return exact  # a fixed parameter
+    magnitude = _magnitude(value) if value else 0
+    decimals = max(usual, 2 - magnitude) if magnitude < 1 else 2 if magnitude < 3 else 0
     if isinstance(error, float) and 0 < error < math.inf:
-        for_error = 1 - math.floor(math.log10(error))
-        decimals = max(for_error, min(decimals, max(for_error + 1, 4)))
+        for_error = 1 - _magnitude(error)
+        decimals = max(for_error, min(decimals, max(for_error + 1, usual)))
     return decimals if decimals <= _MOST_DECIMALS else None
 
 
+def _magnitude(value: float) -> int:
+    return int(f"{value:.2e}".partition("e")[2])
+
+
 def _number(value: float, decimals: int | None) -> str:
-    text = format_cell(value) if decimals is None else f"{value:z,.{decimals}f}"
+    is_general = decimals is None or isinstance(value, int)
+    text = format_cell(value) if is_general else f"{value:z,.{decimals}f}"
     if "e" in text or (decimals is None and 0 < abs(value) < 1e-3):
         mantissa, exponent = f"{value:.2e}".split("e")
         text = f"{mantissa}×10" + str(int(exponent)).translate(_SUPERSCRIPTS)

@@ -16,7 +16,7 @@ GREEK = dict(zip(f"{_LOWER} {_UPPER}".split(), "αβγδεζηθικλμνξπρ
 _LETTER = f"[A-Za-z{''.join(GREEK.values())}]"
 _INDEX = f"(?:{_LETTER}|[0-9,*+-])+"
 _SYMBOL = re.compile(rf"({_LETTER})(?:_({_INDEX})|([0-9]+))?(?:\^({_INDEX}))?")
-_SUBSCRIPTS = dict(zip("0123456789aehklmnopstx", "₀₁₂₃₄₅₆₇₈₉ₐₑₕₖₗₘₙₒₚₛₜₓ", strict=True))
+_SUBSCRIPTS = dict(zip("0123456789aehiklmnoprstuvx", "₀₁₂₃₄₅₆₇₈₉ₐₑₕᵢₖₗₘₙₒₚᵣₛₜᵤᵥₓ", strict=True))
 
 
 @dataclass(frozen=True)
@@ -134,5 +134,5 @@ class Labels:
 
 
 def is_code(name: str) -> bool:
-    """Whether a name could not be mistaken for an ordinary word."""
-    return bool(re.search(r"[_.]|[a-z]\d", name))
+    """Whether a name could not be mistaken for an ordinary word: sd_ik, psi0 or tfp."""
+    return bool(re.search(r"[_.]|[a-z]\d|^[b-df-hj-np-tv-xz]{3,}$", name))

@@ -50,7 +50,7 @@ GLOSSARY = {
     "all": "The definition with intangibles, leases, payables and perpetual inventory together",
     "assets": "Assets",
     "sales": "Sales",
-    "tfp": "Total factor productivity (TFP)",
+    "tfp": "TFP\nTotal factor productivity",
     "capital_output": "Capital over output",
     "debt_capital": "Net debt over capital",
     "capital_loss": "Capital loss\nThe log gain in capital if equity were free",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from firmfit.models.lei2023 import Model
 from firmfit.papers.lei2023 import study as paper
-from firmfit.papers.lei2023.glossary import GLOSSARY
+from firmfit.papers.lei2023.glossary import GLOSSARY, SYMBOLS
 from firmfit.studies.study import Printed, Study
 from firmfit.synthetic_data.demo import write_simulated_firms
 
@@ -16,7 +16,9 @@ _TITLE = "The firmfit demo: known parameters of Lei's (2023) model, estimated ba
 def study(seed: int) -> Study:
     base = paper.study("matched", {"deflate": False})
     base = replace(base, simulation=replace(base.simulation, seed=seed))
-    return replace(base, title=_TITLE, printed=Printed(), truth=TRUTH, glossary=GLOSSARY)
+    return replace(
+        base, title=_TITLE, printed=Printed(), truth=TRUTH, glossary=GLOSSARY, symbols=SYMBOLS
+    )
 
 
 def write_extract(folder: Path, seed: int) -> Path:

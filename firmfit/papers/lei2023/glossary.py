@@ -1,5 +1,6 @@
 """What the names in Lei (2023) mean. Tables show an entry's first line."""
 
+SYMBOLS = {"tau_shield": "tau_s"}
 GLOSSARY = {
     "rho": "Persistence of log productivity",
     "sigma": "Volatility of shocks to log productivity",
@@ -32,8 +33,8 @@ GLOSSARY = {
     "output": "Output\nThe mean over firms",
     "wage": "Wage\nThe one that clears the labor market",
     "tfp": (
-        "Total factor productivity (TFP)\n"
-        "Output over capital to the power α and labor to the power ν"
+        "TFP\n"
+        "Total factor productivity: output over capital to the power α and labor to the power ν"
     ),
     "tfp_loss": "TFP loss\nFrom dispersion in the marginal product of capital, to second order",
     "utility": "Household utility\nLog consumption less the disutility of labor",
