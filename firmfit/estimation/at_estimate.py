@@ -11,7 +11,7 @@ from firmfit.estimation.correction import Corrected
 from firmfit.estimation.fit import MomentFit, Parameter, as_matrix, finite_or_none
 from firmfit.estimation.inference import ChiSquare, MomentErrors
 from firmfit.estimation.intervals import Interval, Intervals
-from firmfit.estimation.jacobian import Column, jacobian
+from firmfit.estimation.jacobian import Column, jacobian, wide_jacobian
 from firmfit.estimation.objective import Objective
 from firmfit.estimation.problem import Problem
 from firmfit.estimation.space import Space
@@ -27,7 +27,8 @@ def infer(
     """The fields of a Fit that describe the estimate, and the parameters in which moments jump."""
     objective, point = final.objective, final.best.point
     space, R, names = objective.model.space, objective.weight_sqrt, list(problem.data)
-    columns, zeros = jacobian(objective, point), np.zeros(len(names))
+    differentiate = wide_jacobian if problem.is_brief else jacobian
+    columns, zeros = differentiate(objective, point), np.zeros(len(names))
     measured_G = np.column_stack([column.derivative if column else zeros for column in columns])
     G_errors = np.column_stack([column.error if column else zeros for column in columns])
     steps = np.array([column.step if column else np.nan for column in columns])

@@ -24,6 +24,7 @@ class Problem:
     coarse, fine: the same function on other grids, to search on and to finish on.
     inverts_test: whether Stock and Wright's interval replaces a Wald interval that does not hold.
         Otherwise that parameter has none.
+    is_brief: whether to save solves, with no last precise search and with wide Jacobian steps.
     """
 
     function: Function
@@ -40,6 +41,7 @@ class Problem:
     fine: Function | None = None
     critical_value: float = Z_95
     inverts_test: bool = True
+    is_brief: bool = False
 
     @property
     def data_errors(self) -> np.ndarray | None:

@@ -80,7 +80,7 @@ def estimate(
     objective = replace(objective, noise=problem.noise_length(space.values(best.point)))
     final = Corrected(objective, best, difference)
     # The first round of a correction needs no precise start, but the truth is no estimate at all.
-    if truth or "fine" not in models:
+    if truth or ("fine" not in models and not problem.is_brief):
         final = replace(final, best=settings.refine(objective, best))
     if "fine" in models:
         final = correct(final, models["fine"], settings.refine, problem.data_errors is not None)

@@ -69,6 +69,7 @@ def _problem(
         fine=grids.fine,
         critical_value=critical_value(data.method["clusters"]) if data else Z_95,
         inverts_test=not _covariance_caveat(study, data),
+        is_brief=data is None and study.search == study.printed.short_search,
     )
 
 
@@ -220,8 +221,8 @@ def _published_warnings(study: Study, fit: Fit) -> Iterator[str]:
     if study.search == study.printed.short_search:
         yield (
             f"This model is slow, so on printed moments the search has {study.search.restarts} "
-            "short restarts, and is not corrected to the fine grid. It may miss a better fit. For "
-            "the full search and the correction, add --restarts 8."
+            "short restarts, the Jacobian has wide steps, and there is no correction to the fine "
+            "grid. It may miss a better fit. For the full procedure, add --restarts 8."
         )
 
 

@@ -161,7 +161,9 @@ def test_one_command_estimates_the_four_columns_of_table_4(monkeypatch, tmp_path
     json.dumps(result.to_dict(), allow_nan=False)  # though the first column's φ is infinite
     fits = result.estimates
     assert [len(fits[variant].parameters) for variant in COLUMNS] == [4, 4, 5, 6]
-    assert list(fits["full"].values.values()) == pytest.approx([0.1, 0.02, 0.2, 0.4, 1, 3], 1e-3)
+    assert list(fits["full"].values.values()) == pytest.approx([0.1, 0.02, 0.2, 0.4, 1, 3], 0.02)
+    # The derivative of 1 / (1 + φ), which wide steps give to about (step / (1 + φ))².
+    assert fits["full"].jacobian["median_h_k"]["phi_h"] == pytest.approx(-1 / 16, rel=0.01)
     assert fits["full"].objective < fits["symmetric"].objective < fits["limit"].objective
     assert all(fit.settings["search"]["restarts"] == 2 for fit in fits.values())
     assert {"No outside funds", "Full model, paper"} <= set(result.tables()[0].columns)
