@@ -10,7 +10,7 @@ from datetime import date
 
 import pandas as pd
 import polars as pl
-import polars_readstat
+import pyreadstat
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -133,7 +133,7 @@ def test_typed_formats_are_known_by_content(suffix, panel, write, tmp_path):
     elif suffix == "dta":
         frame.to_pandas().to_stata(path, version=118)
     else:
-        polars_readstat.write_xpt(frame, str(path))
+        pyreadstat.write_xport(frame, str(path))
     assert panel(path.read_bytes())[0].rows() == frame.rows()
     with pytest.raises(InputError, match="cut short"):
         panel(path.read_bytes()[:-30])

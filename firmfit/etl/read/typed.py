@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from firmfit.errors import InputError
+from firmfit.etl.read import readstat_fallback
 from firmfit.etl.read.body import ReadBlock, empty_block, positions_on_disk, set_body_from_blocks
 from firmfit.etl.read.content import Content, Scratch
 from firmfit.etl.read.labels import decode_labels
@@ -68,12 +69,14 @@ def _scan_readstat(
     """A Stata or SAS file, the number of rows that it declares, and Stata's variables."""
     if _is_truncated(content, suffix):
         raise EOFError("its end is missing")
-    from polars_readstat import ScanReadstat, scan_readstat
-
     path = content.source
     if not isinstance(path, Path) or path.suffix != suffix:
         # The library picks its parser by suffix, and users' suffixes cannot be trusted.
         path = scratch.write_bytes(content.chunks(), suffix)
+    try:
+        from polars_readstat import ScanReadstat, scan_readstat
+    except ModuleNotFoundError:
+        return readstat_fallback.scan(path, scratch)
     metadata = ScanReadstat(str(path)).metadata
     variables = metadata["variables"] if suffix == ".dta" else []
     return scan_readstat(str(path), preserve_order=True), metadata.get("row_count") or 0, variables

@@ -1,12 +1,11 @@
 """NVIDIA's own compiler builds every kernel. It needs no GPU."""
 
 import re
-import sys
 from importlib import import_module
 
 import pytest
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux only")
+pytest.importorskip("cuda.bindings.nvrtc", reason="needs Linux and `uv sync --group nvrtc`")
 
 
 @pytest.fixture
