@@ -8,12 +8,13 @@ so that the share above the threshold moves continuously with the parameters.
 import itertools
 
 import numpy as np
-from numba import njit
+
+from firmfit.models.engine.compiling import kernel
 
 _TIE = 1e-12  # relative to the numbers compared
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _share_on_one_side(centre: float, near: float, opposite: float, far: float) -> float:
     """The share above zero among a point's firms on the side of its neighbour `near`.
 
@@ -32,7 +33,7 @@ def _share_on_one_side(centre: float, near: float, opposite: float, far: float) 
     return 1 - beyond_crossing if centre > 0 else beyond_crossing
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def share_above(
     values: np.ndarray, threshold: float, neighbours: np.ndarray, points: np.ndarray
 ) -> np.ndarray:

@@ -5,24 +5,29 @@ its size to those that span the move which escapes it, and to no others.
 """
 
 import numpy as np
-from numba import njit
+
+from firmfit.models.engine.compiling import kernel, subroutine
 
 _BREAK_RATIO = 10.0  # of the difference at a break to those on either side
 _ROUNDING = 1e-11  # relative to the costs
 _EXTRAPOLATION_POINTS = 5  # points from which a cost is extrapolated
 
 
-@njit(cache=True, nogil=True)
-def _break_point(cost: np.ndarray) -> int:
-    """The point at which a row of finite costs is least smooth, or -1 if none stands out."""
+@subroutine()
+def _break_point(cost: np.ndarray, size: np.ndarray) -> int:
+    """The point at which a row of finite costs is least smooth, or -1 if none stands out.
+
+    size: a copy of the row, which is overwritten with the sizes of its differences.
+    """
     order = 6 if len(cost) >= 16 else 4
-    windows, differences = len(cost) - order, cost.copy()
+    windows = len(cost) - order
     if windows <= 1:
         return -1
     for step in range(order):
         for w in range(len(cost) - step - 1):
-            differences[w] = differences[w + 1] - differences[w]
-    size = np.abs(differences)
+            size[w] = size[w + 1] - size[w]
+    for w in range(windows):
+        size[w] = abs(size[w])
     point, largest = -1, 0.0
     for n in range(len(cost)):
         window = min(max(n - order // 2, 0), windows - 1)
@@ -37,14 +42,22 @@ def _break_point(cost: np.ndarray) -> int:
     return point
 
 
-@njit(cache=True, nogil=True)
+@kernel()
+def _find_breaks(costs: np.ndarray, copy: np.ndarray, breaks: np.ndarray) -> None:
+    for row in range(len(costs)):
+        first = end = finite = 0
+        for n in range(costs.shape[1]):
+            if costs[row, n] < np.inf:
+                first, end, finite = first if finite else n, n + 1, finite + 1
+        n = -1
+        if end - first == finite:
+            n = _break_point(costs[row, first:end], copy[row, first:end])
+        breaks[row] = first + n if n >= 0 else -1
+
+
 def _break_points(costs: np.ndarray) -> np.ndarray:
-    breaks = np.full(len(costs), -1)
-    for row, cost in enumerate(costs):
-        finite = np.flatnonzero(cost < np.inf)
-        if len(finite) and finite[-1] - finite[0] + 1 == len(finite):
-            n = _break_point(cost[finite[0] : finite[-1] + 1])
-            breaks[row] = finite[0] + n if n >= 0 else -1
+    breaks = np.empty(len(costs), dtype=np.int64)
+    _find_breaks(costs, costs.copy(), breaks)
     return breaks
 
 

@@ -1,10 +1,11 @@
 """Interpolates a model's arrays at fractional indices."""
 
 import numpy as np
-from numba import njit
+
+from firmfit.models.engine.compiling import kernel, subroutine
 
 
-@njit(cache=True, nogil=True)
+@subroutine()
 def _interpolate_line(line: np.ndarray, position: float, linear: bool) -> float:
     if len(line) == 1:
         return line[0]
@@ -23,7 +24,23 @@ def _interpolate_line(line: np.ndarray, position: float, linear: bool) -> float:
     return min(max(cubic, min(low, high)), max(low, high)) if np.isfinite(cubic) else chord
 
 
-@njit(cache=True, nogil=True)
+@kernel()
+def _interpolate(
+    tables: np.ndarray,
+    rows: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    linear: tuple[bool, bool],
+    near: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for n in range(len(rows)):
+        first = min(max(int(x[n]) - 1, 0), tables.shape[1] - len(near))
+        for line in range(len(near)):
+            near[line] = _interpolate_line(tables[rows[n], first + line], y[n], linear[1])
+        out[n] = _interpolate_line(near, x[n] - first, linear[0])
+
+
 def interpolate(
     tables: np.ndarray, rows: np.ndarray, x: np.ndarray, y: np.ndarray, linear_in_y: bool
 ) -> np.ndarray:
@@ -33,9 +50,5 @@ def interpolate(
     length one is constant.
     """
     out, near = np.empty(len(rows)), np.empty(min(tables.shape[1], 4))
-    for n, row in enumerate(rows):
-        first = min(max(int(x[n]) - 1, 0), tables.shape[1] - len(near))
-        for line in range(len(near)):
-            near[line] = _interpolate_line(tables[row, first + line], y[n], linear_in_y)
-        out[n] = _interpolate_line(near, x[n] - first, linear=False)
+    _interpolate(tables, rows, x, y, (False, bool(linear_in_y)), near, out)
     return out

@@ -4,12 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from firmfit.models.engine import device
 from firmfit.models.engine.chain import Chain, uniforms
 from firmfit.models.engine.chain_states import ChainStates
+from firmfit.models.engine.compiling import kernel, subroutine
 from firmfit.models.engine.continuous import Lottery, Shape
 from firmfit.models.engine.device import Array
 from firmfit.models.engine.entry_exit import Entry
@@ -109,7 +109,7 @@ class LotteryChain(Chain):
         return self._simulate_paths(one_node, initial // len(self.nodes), draws)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _draw_regimes(
     first: np.ndarray, share: np.ndarray, grid_state: np.ndarray, uniform: np.ndarray
 ) -> np.ndarray:
@@ -123,7 +123,7 @@ def _draw_regimes(
     return drawn
 
 
-@njit(inline="always")
+@subroutine(forceinline=True)
 def _outcome(lottery: Lottery, state: int, corner: int) -> tuple[int, float]:
     """The node at one of a lottery's four corners, and its probability."""
     p_x, p_y, up_x, up_y = lottery.p_x[state], lottery.p_y[state], corner // 2, corner % 2
@@ -131,7 +131,7 @@ def _outcome(lottery: Lottery, state: int, corner: int) -> tuple[int, float]:
     return node, (p_x if up_x else 1 - p_x) * (p_y if up_y else 1 - p_y)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _is_recurrent(node: np.ndarray, lottery: Lottery, nodes: int, entry: np.ndarray) -> np.ndarray:
     """Which nodes firms keep coming back to. It drops those without arrivals until none is left."""
     arrivals = np.zeros(nodes, dtype=np.int64)
@@ -149,7 +149,7 @@ def _is_recurrent(node: np.ndarray, lottery: Lottery, nodes: int, entry: np.ndar
     return visited
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _csr_moves(lottery: Lottery, row_start: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, ...]:
     """The transition matrix before the shock changes, in compressed sparse rows."""
     entries, columns = np.empty(4 * len(row_start)), np.empty(4 * len(row_start), dtype=np.int32)

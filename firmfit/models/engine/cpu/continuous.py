@@ -12,21 +12,23 @@ from collections import namedtuple
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from firmfit.models.engine.compiling import kernel, subroutine
 from firmfit.models.engine.cpu.threads import run_in_threads
 from firmfit.models.engine.regimes import Regime
 
 # None of these allocates. Without reference counts, handing arrays to a helper costs nothing.
-_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
-_INLINED: dict[str, Any] = dict(_OPTIONS, cache=False, forceinline=True, no_cpython_wrapper=True)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_INLINED: dict[str, Any] = dict(_OPTIONS, forceinline=True)
 _PENALTY = 1e200  # the penalty per unit below the floor, which leads a search back above it
 _INFEASIBLE = -1e100
 _PRECISION = 1e-7  # of a step within a cell; Newton's method leaves about its square
 _MAX_STEPS = 60
 _ROUNDING = 1e-14
 _MAX_PRICE = 10.0  # of cash; it only bounds a ratio whose denominator may vanish
-_VALUE, _DERIVATIVE = 0, 1  # along the last axis of an array from `with_derivatives`
+# Along the last axis of an array from `with_derivatives`. Given Python's own integers, numba would
+# compile `_entry` anew for each.
+_VALUE, _DERIVATIVE = np.int64(0), np.int64(1)
 
 PayoutPiece = namedtuple(
     "PayoutPiece", "fixed linear quadratic on_gross tax tax_rise kink capped table"
@@ -38,7 +40,7 @@ Point = namedtuple("Point", "value flow future")  # `future` is the continuation
 LineOptimum = namedtuple("LineOptimum", "value x flow")
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _payout(flow: float, above: bool, payout: PayoutPiece) -> tuple[float, float, float]:
     """The payout and its first two derivatives, on the side of the kink that `above` names."""
     fixed, linear, quadratic, on_gross, tax, tax_rise, kink, capped, table = payout
@@ -67,7 +69,7 @@ def _payout(flow: float, above: bool, payout: PayoutPiece) -> tuple[float, float
     return price * flow - fixed, active * (price - quadratic * flow), -active * 2 * quadratic
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _constant_prices(payout: PayoutPiece) -> tuple[float, float]:
     """The payout's derivatives above and below its kink, or NaN for a side that is not linear."""
     _, linear, quadratic, on_gross, tax, tax_rise, _, capped, table = payout
@@ -77,7 +79,7 @@ def _constant_prices(payout: PayoutPiece) -> tuple[float, float]:
     return above, np.nan if quadratic or on_gross else 1 + linear
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _entry(table: np.ndarray, row: int, m: int, n: int, part: int, blend: Any) -> float:
     """An entry on line m, or between lines m and m + 1 where there is a `blend`."""
     if blend is None:
@@ -91,31 +93,31 @@ def _entry(table: np.ndarray, row: int, m: int, n: int, part: int, blend: Any) -
     return (1 - t) * table[row, m, n, part] + t * table[row, m + 1, n, part]
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _hermite(here: float, there: float, d0: float, d1: float) -> Any:
     """The cubic Hermite interpolant with these values and derivatives at t = 0 and t = 1."""
     rise = there - here
     return d0, 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _rise(cubic: Any, t: float) -> float:
     return t * (cubic[0] + t * (cubic[1] + t * cubic[2]))
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _derivative(cubic: Any, t: float) -> float:
     return cubic[0] + t * (2 * cubic[1] + 3 * t * cubic[2])
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _argmax(cubic: Any) -> float:
     """Where a cubic that rises from t = 0 has its local maximum, or 0 if it has none."""
     root = np.sqrt(max(cubic[1] * cubic[1] - 3 * cubic[2] * cubic[0], 0.0))
     return cubic[0] / (root - cubic[1]) if root > cubic[1] else 0.0
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _shape_preserving(flows: Any, gain: float, d0: float, d1: float) -> Any:
     """The continuation's cubic, with derivatives limited so that it has no inflection point.
 
@@ -132,7 +134,7 @@ def _shape_preserving(flows: Any, gain: float, d0: float, d1: float) -> Any:
     return _hermite(0.0, gain, d0 + (limited_start - start), d1 + end - limited_end)
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _solve(cubic: Any, rise: float) -> float:
     """The t at which the cubic has risen by `rise`: Newton's method, safeguarded by bisection."""
     whole = cubic[0] + cubic[1] + cubic[2]
@@ -147,7 +149,7 @@ def _solve(cubic: Any, rise: float) -> float:
     return t
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _maximise_in_cell(start: float, flows: Any, gains: Any, rises: bool, state: State) -> Any:
     """The best t in a cell, its cash flow, and its payout, which is -inf if t = 0 is best.
 
@@ -199,7 +201,7 @@ def _maximise_in_cell(start: float, flows: Any, gains: Any, rises: bool, state: 
     return t, flow, payoff
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _objective_at(state: State, cash: float, m: int, n: int, blend: Any) -> Point:
     """The objective at point n of line m, where `cash` is net of that line's own cost."""
     flow = cash - state.inner.cost[np.uint64(state.inner.row), np.uint64(n), _VALUE]
@@ -212,7 +214,7 @@ def _objective_at(state: State, cash: float, m: int, n: int, blend: Any) -> Poin
     return Point(_payout(flow, flow >= state.payout.kink, state.payout)[0] + future, flow, future)
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _derivatives_at(state: State, m: int, n: int, blend: Any) -> tuple[float, float]:
     """Those of the outlay and of the continuation value, along the inner axis."""
     joint = _entry(state.joint, state.joint_row, m, n, _DERIVATIVE, blend)
@@ -220,7 +222,7 @@ def _derivatives_at(state: State, m: int, n: int, blend: Any) -> tuple[float, fl
     return state.inner.cost[state.inner.row, n, _DERIVATIVE] + joint, future
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _maximise_on_line(state: State, cash: float, m: int, guess: float, blend: Any) -> LineOptimum:
     """The local maximum on line m that is uphill from `guess`."""
     low = max(state.inner.low, state.feasible[state.shock, m, 0])
@@ -275,7 +277,7 @@ def _maximise_on_line(state: State, cash: float, m: int, guess: float, blend: An
     return LineOptimum(value, float(n), flow)
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _secant(state: State, m: int, to: int, one: LineOptimum, other: LineOptimum) -> Any:
     """The slope of the best value from line m to its neighbour, and their distance, or zeros.
 
@@ -294,7 +296,7 @@ def _secant(state: State, m: int, to: int, one: LineOptimum, other: LineOptimum)
     return ((other.value - one.value) / width if width > 0 else 0.0), width
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _maximise_across_lines(state: State, resources: float, x: float, y: float) -> Any:
     """The local maximum that is uphill from inner x and outer y.
 
@@ -356,21 +358,22 @@ def _maximise_across_lines(state: State, resources: float, x: float, y: float) -
     return here.value + _rise(cubic, t), x, m + side * t, flow, min_flow, max_flow
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _state_axis(axis: Any, s: int, node: int) -> StateAxis:
     cost, rows, ranges, is_linear = axis
     row = rows[s, node]
     return StateAxis(cost, row, ranges[row, 0], ranges[row, 1], is_linear)
 
 
-@njit(**_INLINED)
+@subroutine(**_INLINED)
 def _state(arrays: Any, payout: PayoutPiece, s: int, node: int) -> State:
     floors, inner, outer, joint, joint_rows, continuation, feasible = arrays
     axes = _state_axis(inner, s, node), _state_axis(outer, s, node)
-    return State(s, floors[s, node], payout, *axes, joint, joint_rows[s], continuation, feasible)
+    row = np.int64(joint_rows[s])  # of the type of `s`, so that one `_entry` serves both
+    return State(s, floors[s, node], payout, *axes, joint, row, continuation, feasible)
 
 
-@njit(**_OPTIONS)
+@kernel(**_OPTIONS)
 def _local_search(
     start: int,
     stop: int,
@@ -424,7 +427,7 @@ def _local_search(
                 best[1, s, node], best[2, s, node] = (y, x) if swapped else (x, y)
 
 
-@njit(**_OPTIONS)
+@kernel(**_OPTIONS)
 def _refine_between_lines(start: int, stop: int, regime: Any) -> None:
     resources, arrays, payout, optimum = regime
     for s in range(start, stop):

@@ -18,9 +18,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types, uint64
+from numba import extending, types, uint64
 from numba.core import cgutils
 
+from firmfit.models.engine.compiling import kernel, subroutine
 from firmfit.models.engine.cpu.threads import run_in_threads
 from firmfit.models.engine.firm_problem import FirmSearch
 
@@ -96,7 +97,7 @@ def _running_bound(
     return types.void(gain, cost, types.int64, types.int64, bound, argmax), emit
 
 
-@njit(nogil=True, cache=True)
+@subroutine()
 def _best_debt(
     proceeds: np.ndarray,
     expected: np.ndarray,
@@ -126,7 +127,7 @@ def _best_debt(
         overall[0, k], overall[1, k] = paying, issuing
 
 
-@njit(nogil=True, cache=True)
+@kernel(_nrt=False)
 def _search(
     start: int,
     stop: int,
@@ -135,14 +136,12 @@ def _search(
     rates: tuple[float, float, float],
     value: np.ndarray,
     choice: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
 ) -> None:
     rows, all_resources, all_costs, all_proceeds, all_offsets = arrays
     (discount, linear, fixed), (capitals, debts) = rates, expected.shape[1:]
     weight, price = 1 / (1 + linear), 1 + linear
-    best = np.full((capitals, debts + 1, 2), -np.inf)
-    argmax = np.zeros((capitals, debts + 1, 2), dtype=np.int32)
-    overall, argmaxes = np.empty((2, capitals)), np.empty((2, _TILE), dtype=np.int64)
-    up_to, from_on = np.empty((capitals, _TILE)), np.empty((capitals, _TILE))
+    best, argmax, overall, argmaxes, up_to, from_on = scratch
     for s in range(start, stop):
         resources, costs = all_resources[rows[0, s]], all_costs[rows[1, s]]
         proceeds, offset = all_proceeds[rows[2, s]], all_offsets[rows[3, s]]
@@ -206,7 +205,19 @@ def firm_search(
     arrays = search.rows, search.resources, cache["cost"], cache["proceeds"], search.offset
     rates = search.discount, search.issuance_cost, search.fixed_issuance_cost
     work = 30.0 * value.size + 0.5 * len(value) * search.cost[0].size
-    run_in_threads(_search, len(value), work, arrays, expected, rates, value, choice)
+
+    def search_shocks(start: int, stop: int) -> None:
+        _search(start, stop, arrays, expected, rates, value, choice, _scratch(*expected.shape[1:]))
+
+    run_in_threads(search_shocks, len(value), work)
+
+
+def _scratch(capitals: int, debts: int) -> tuple[np.ndarray, ...]:
+    """One thread's working arrays. To make them in the kernel would take long to compile."""
+    best = np.full((capitals, debts + 1, 2), -np.inf)
+    overall, argmaxes = np.empty((2, capitals)), np.empty((2, _TILE), dtype=np.int64)
+    up_to, from_on = np.empty((capitals, _TILE)), np.empty((capitals, _TILE))
+    return best, np.zeros(best.shape, dtype=np.int32), overall, argmaxes, up_to, from_on
 
 
 def _tiled(cost: np.ndarray) -> np.ndarray:

@@ -11,13 +11,13 @@ spends less. So the choices of a poorer and a richer firm bound those of every f
 import math
 
 import numpy as np
-from numba import njit
 
+from firmfit.models.engine.compiling import kernel
 from firmfit.models.engine.cpu.threads import run_in_threads
 from firmfit.models.engine.frontier import SortedChoices
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _by_formula(flow: float, terms: np.ndarray) -> float:
     fixed, linear, quadratic, on_gross = terms[0], terms[1], terms[2], terms[3]
     if flow >= 0:
@@ -31,14 +31,14 @@ def _by_formula(flow: float, terms: np.ndarray) -> float:
     return -2 * need / (net_share + math.sqrt(discriminant))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _by_table(flow: float, table: np.ndarray) -> float:
     at = min(np.searchsorted(table[0], flow, side="right"), table.shape[1] - 1)
     slope = (table[1, at] - table[1, at - 1]) / (table[0, at] - table[0, at - 1])
     return table[1, at - 1] + slope * (flow - table[0, at - 1])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _search(
     start: int,
     stop: int,

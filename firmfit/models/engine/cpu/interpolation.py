@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from firmfit.models.engine.compiling import kernel, subroutine
 from firmfit.models.engine.continuous import Lottery
 from firmfit.models.engine.cpu.threads import run_in_threads
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _expect_interpolated(
     start: int,
     stop: int,
@@ -72,7 +72,7 @@ def expect_interpolated(
     return out
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _weighted_sum(
     start: int,
     stop: int,
@@ -96,7 +96,7 @@ def weighted_sum(weights: np.ndarray, indices: np.ndarray, values: np.ndarray) -
     return out
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _lottery_step(
     start: int,
     stop: int,
@@ -126,7 +126,7 @@ def lottery_step(
     run_in_threads(_lottery_step, len(out), 2.0 * out.size, *arguments)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _sparse_product(
     start: int, stop: int, matrix: tuple[np.ndarray, ...], vector: np.ndarray, out: np.ndarray
 ) -> None:
@@ -143,7 +143,7 @@ def sparse_product(matrix: tuple[np.ndarray, ...], vector: np.ndarray, out: np.n
     run_in_threads(_sparse_product, len(out), len(out) + len(matrix[2]), matrix, vector, out)
 
 
-@njit(inline="always")
+@subroutine(error_model="numpy", forceinline=True)
 def _parabola_derivative(line: np.ndarray, outlay: np.ndarray, n: int) -> float:
     """The derivative at point n from the three nearest finite values, by index or by `outlay`."""
     last, by_index = len(line) - 1, len(outlay) == 0
@@ -166,7 +166,7 @@ def _parabola_derivative(line: np.ndarray, outlay: np.ndarray, n: int) -> float:
     return first + second * (h0 if n < high else h0 + 2 * h1)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _with_derivatives(
     start: int,
     stop: int,

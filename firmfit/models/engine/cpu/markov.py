@@ -6,8 +6,8 @@ Arrays are (shock, node). `successor` holds the node that each state moves to.
 import math
 
 import numpy as np
-from numba import njit
 
+from firmfit.models.engine.compiling import kernel
 from firmfit.models.engine.cpu.threads import run_in_threads
 
 # BLAS keeps a product of fewer multiplications than this on one thread, so that it neither
@@ -15,7 +15,7 @@ from firmfit.models.engine.cpu.threads import run_in_threads
 _SMALL_PRODUCT = 250_000
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _apply_small(
     start: int, stop: int, matrix: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
@@ -64,7 +64,7 @@ def apply_matrix(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> Non
         np.matmul(matrix, values[..., tiles * width :], out=out[..., tiles * width :])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _policy_step(
     start: int,
     stop: int,
@@ -96,7 +96,7 @@ def policy_step(
     run_in_threads(_policy_step, len(out), 1.5 * out.size, flow, discount, expected, successor, out)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _logit(
     start: int,
     stop: int,
@@ -130,7 +130,7 @@ def logit(starts: np.ndarray, values: np.ndarray, scale: np.ndarray) -> tuple[np
     return value, probability
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _move_mass(
     start: int, stop: int, mass: np.ndarray, successor: np.ndarray, out: np.ndarray
 ) -> None:
@@ -147,7 +147,7 @@ def move_mass(mass: np.ndarray, successor: np.ndarray, out: np.ndarray) -> None:
     run_in_threads(_move_mass, len(out), 3.0 * out.size, mass, successor, out)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _mark_successors(start: int, stop: int, successor: np.ndarray, is_chosen: np.ndarray) -> None:
     for s in range(start, stop):
         for node in successor[s]:
@@ -162,7 +162,7 @@ def mark_successors(successor: np.ndarray, nodes: int) -> np.ndarray:
     return is_chosen
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _restrict_to(
     start: int,
     stop: int,
@@ -197,7 +197,7 @@ def restrict_to(
     return change, next_rank
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _bellman_residual(
     start: int, stop: int, new: np.ndarray, old: np.ndarray, out: np.ndarray
 ) -> None:
@@ -219,7 +219,7 @@ def bellman_residual(new: np.ndarray, old: np.ndarray) -> tuple[float, float, in
     return float(rows[:, 0].max()), float(rows[:, 1].max()), int(rows[:, 2].sum())
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _simulate_paths(
     start: int,
     stop: int,

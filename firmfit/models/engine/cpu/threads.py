@@ -15,12 +15,13 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-from numba import config
+from firmfit import cores
 
 _NANOSECONDS_TO_WAKE_A_THREAD = 250_000
 _PIECES_PER_THREAD = 4
+_THREADS = cores.threads()
 
-_limit: ContextVar[int] = ContextVar("threads", default=int(vars(config)["NUMBA_NUM_THREADS"]))
+_limit: ContextVar[int] = ContextVar("threads", default=_THREADS)
 
 
 def count() -> int:

@@ -14,19 +14,19 @@ Writing the running maxima takes longer than computing them, so one is kept per 
 """
 
 import numpy as np
-from numba import njit
 
+from firmfit.models.engine.compiling import kernel
 from firmfit.models.engine.cpu.threads import run_in_threads
 from firmfit.models.engine.two_assets import TwoAssetSearch
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _larger(a: float, b: float) -> float:
     """Unlike max, this is one vector instruction."""
     return a if a > b else b
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _count_payable(cost_h: np.ndarray, min_cost_k: np.ndarray, limits: np.ndarray) -> int:
     """How many of the rising `cost_h` some k can pay, beside its cheapest k'."""
     count = 0
@@ -36,7 +36,7 @@ def _count_payable(cost_h: np.ndarray, min_cost_k: np.ndarray, limits: np.ndarra
     return count
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _running_max_over_h(
     continuation: np.ndarray,
     ends: np.ndarray,
@@ -62,7 +62,7 @@ def _running_max_over_h(
             best[n + 1, k] = _larger(_larger(left, right), best[n, k])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _running_max_over_k(
     gain: np.ndarray, cost: np.ndarray, first: int, width: int, bound: np.ndarray
 ) -> None:
@@ -77,7 +77,7 @@ def _running_max_over_k(
             bound[n + 1, j] = _larger(_larger(left, right), bound[n, j])
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _first_block(running: np.ndarray, column: int, count: int, top: float) -> int:
     """The start of the first of `count` blocks whose running maximum is `top`, or of the last."""
     first, length = 0, count
@@ -88,7 +88,7 @@ def _first_block(running: np.ndarray, column: int, count: int, top: float) -> in
     return 4 * first
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _count_affordable(sorted_costs: np.ndarray, spent: float, limit: float) -> int:
     """How many of the `sorted_costs` fit within `limit` on top of `spent`."""
     count, length = 0, len(sorted_costs)
@@ -99,7 +99,7 @@ def _count_affordable(sorted_costs: np.ndarray, spent: float, limit: float) -> i
     return count + (spent + sorted_costs[count] <= limit)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _find_h(
     continuation: np.ndarray,
     cost: np.ndarray,
@@ -115,7 +115,7 @@ def _find_h(
     return rank
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _best_within_limit(
     continuation: np.ndarray,
     cost_k: np.ndarray,
@@ -149,7 +149,7 @@ def _best_within_limit(
     return top, best_k, gross
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _search(
     start: int,
     stop: int,
