@@ -1,20 +1,25 @@
 """Evaluates the model at many points: in this process, in local processes, or on a dask cluster."""
 
+import logging
 import os
 import pickle
 import signal
+import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, as_completed
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Future
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from queue import Empty, SimpleQueue
 from threading import Lock, Thread
 from typing import Any, Protocol
 
 import numpy as np
 
+from firmfit import cores
 from firmfit.errors import InputError, ModelError
+from firmfit.files import code_fingerprint
 
 Function = Callable[[Mapping[str, float]], Sequence[float] | np.ndarray]
 _THREAD_SETTINGS = (
@@ -25,6 +30,9 @@ _THREAD_SETTINGS = (
     "MKL_NUM_THREADS",
 )
 _ATTEMPTS = 3  # of a batch whose local workers die
+_MOST_WORKERS_ON_WINDOWS = 60  # a process there can wait for only so many others
+_FIRST_NOTICE, _LONGEST_SILENCE = 5, 600  # seconds, while a cluster has no workers
+_log = logging.getLogger("firmfit")  # which prints warnings even where progress is not shown
 
 
 @dataclass(frozen=True)
@@ -86,6 +94,24 @@ def _pickle(function: Function) -> bytes:
         ) from error
 
 
+def _as_completed(
+    tasks: Collection[Future[Outcome]], while_waiting: Callable[[], None] = lambda: None
+) -> Iterator[Future[Outcome]]:
+    """It wakes every second, because on Windows Ctrl-C cannot end a wait that has no limit."""
+    done: SimpleQueue[Future[Outcome]] = SimpleQueue()
+    for task in tasks:
+        task.add_done_callback(done.put)
+    remaining = len(tasks)
+    while remaining:
+        try:
+            task = done.get(timeout=1)
+        except Empty:
+            while_waiting()
+        else:
+            remaining -= 1
+            yield task
+
+
 class _ProcessRunner:
     """Starts fresh processes, since polars hangs after a fork. Scripts need no __main__ guard."""
 
@@ -96,9 +122,10 @@ class _ProcessRunner:
     def _start(self) -> Any:
         import loky
 
-        cores = int(os.environ.get("NUMBA_NUM_THREADS") or loky.cpu_count())
-        threads = dict.fromkeys(_THREAD_SETTINGS, str(max(1, cores // self._workers)))
-        return loky.ProcessPoolExecutor(self._workers, env=threads, initializer=_initialise_worker)
+        threads = dict.fromkeys(_THREAD_SETTINGS, str(max(1, cores.threads() // self._workers)))
+        return loky.ProcessPoolExecutor(
+            self._workers, env=threads, initializer=_initialise_worker, initargs=(os.getpid(),)
+        )
 
     def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
         pickled, pending = _pickle(function), dict(enumerate(points))
@@ -106,7 +133,7 @@ class _ProcessRunner:
             pool = self._pool
             try:
                 tasks = {pool.submit(_evaluate_pickled, pickled, x): i for i, x in pending.items()}
-                for task in as_completed(tasks):
+                for task in _as_completed(tasks):
                     yield tasks[task], task.result()
                     del pending[tasks[task]]
                 return
@@ -120,17 +147,57 @@ class _ProcessRunner:
         self._pool.shutdown(kill_workers=True)
 
 
-def _initialise_worker() -> None:
+def _initialise_worker(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive a parent that was killed."""
 
-    def watch(parent: int) -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+    def watch() -> None:
+        if sys.platform == "win32":  # where an orphan keeps its parent's number
+            import _winapi
+
+            process = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+            _winapi.WaitForSingleObject(process, _winapi.INFINITE)
+        else:
+            while os.getppid() == parent:
+                time.sleep(1)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)  # what a model prints must stay out of --json
-    Thread(target=watch, args=(os.getppid(),), daemon=True).start()
+    Thread(target=watch, daemon=True).start()
+
+
+def _checking_the_version() -> Callable[[bytes, Mapping[str, float]], Outcome]:
+    """`_evaluate_pickled` for another machine, which must have the same source of firmfit.
+
+    A nested function travels whole, so that it can speak where firmfit is older or missing.
+    """
+    from firmfit import __version__
+
+    fingerprint = code_fingerprint()
+    ours = f"firmfit {__version__} (source {fingerprint[:8]})"
+
+    def evaluate(pickled: bytes, values: Mapping[str, float]) -> Any:
+        import socket
+        from importlib import metadata
+
+        try:
+            from firmfit.files import code_fingerprint
+
+            found = code_fingerprint()
+        except ImportError:
+            found = "unknown"
+        if found == fingerprint:
+            from firmfit.estimation.workers import _evaluate_pickled
+
+            return _evaluate_pickled(pickled, values)
+        try:
+            theirs = f"firmfit {metadata.version('firmfit')} (source {found[:8]})"
+        except metadata.PackageNotFoundError:
+            theirs = "no firmfit installed"
+        message = f"This run has {ours}, but a worker on {socket.gethostname()} has {theirs}."
+        raise ImportError(message, name="firmfit")
+
+    return evaluate
 
 
 class _DaskRunner:
@@ -152,15 +219,26 @@ class _DaskRunner:
                 "looks like tcp://HOST:8786, and that the scheduler is running."
             ) from error
         self._executor = self._client.get_executor(pure=False)
+        self._address, self._evaluate, self._lock = address, _checking_the_version(), Lock()
+        self._no_workers_since: float | None = None
+        self._next_notice = _FIRST_NOTICE
 
     def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
         from distributed import KilledWorker
 
-        submit = partial(self._executor.submit, _evaluate_pickled, _pickle(function))
+        submit = partial(self._executor.submit, self._evaluate, _pickle(function))
         tasks = {submit(point): index for index, point in enumerate(points)}
-        for task in as_completed(tasks):
+        for task in _as_completed(tasks, self._note_if_no_workers):
+            self._no_workers_since = None
             try:
                 yield tasks[task], task.result()
+            except ImportError as error:
+                if error.name != "firmfit":
+                    raise
+                raise InputError(
+                    f"{error} Their results could differ. Install the same firmfit everywhere, "
+                    "and start the workers again."
+                ) from error
             except KilledWorker as error:
                 raise _workers_died(points[tasks[task]]) from error
             except CancelledError as error:
@@ -168,6 +246,25 @@ class _DaskRunner:
                     "The connection to the scheduler was lost. Start it again and repeat the "
                     "command, which goes on from the journal."
                 ) from error
+
+    def _note_if_no_workers(self) -> None:
+        """Say how long the run has had none, each time that wait has grown fourfold."""
+        with self._lock:
+            try:
+                has_workers = self._client.status != "running" or bool(self._client.nthreads())
+            except OSError:  # the tasks themselves will report a lost scheduler
+                return
+            now, since = time.monotonic(), self._no_workers_since
+            if has_workers or since is None:
+                self._no_workers_since = None if has_workers else now
+                self._next_notice = _FIRST_NOTICE
+            elif (waited := int(now - since)) >= self._next_notice:
+                self._next_notice = min(4 * waited, waited + _LONGEST_SILENCE)
+                _log.warning(
+                    f"The cluster at {self._address} has no workers, and the run has waited "
+                    f"{waited // 60} min {waited % 60} s for one. Its jobs may be queued; if they "
+                    "have ended, see their logs and start more."
+                )
 
     def close(self) -> None:
         self._executor.shutdown(wait=False)
@@ -185,12 +282,28 @@ def runner(workers: int = 1, scheduler: str | None = None) -> Iterator[Runner]:
         raise InputError(f"--workers must be at least 1, not {workers}.")
     if scheduler is not None and workers > 1:
         raise InputError("Give --workers or --scheduler, not both: a cluster has its own workers.")
+    workers = _within_limits(workers)
     if scheduler is None and workers == 1:
         yield SerialRunner()
     else:
         pool = _ProcessRunner(workers) if scheduler is None else _DaskRunner(scheduler)
         with closing(pool):
             yield pool
+
+
+def _within_limits(workers: int) -> int:
+    """A run that was given only some of a machine's cores starts no more workers than those."""
+    if workers == 1:
+        return 1
+    limit = given if (given := cores.available()) < (os.cpu_count() or 1) else workers
+    if sys.platform == "win32":
+        limit = min(limit, _MOST_WORKERS_ON_WINDOWS)
+    if workers > limit:
+        _log.warning(
+            f"Note: --workers is lowered from {workers} to {limit}, the number of cores that this "
+            "run may use. The result is the same."
+        )
+    return min(workers, limit)
 
 
 def describe(values: Mapping[str, float]) -> str:

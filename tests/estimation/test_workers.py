@@ -6,10 +6,14 @@ import socket
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
+import loky
 import pytest
 
 import firmfit
+import firmfit.files
+from firmfit.estimation.workers import runner
 
 
 def finished(process):
@@ -77,3 +81,45 @@ def test_a_cluster_even_if_a_worker_is_killed(
 def test_workers_and_a_scheduler_are_not_both_taken(study):
     with pytest.raises(firmfit.InputError, match="not both"):
         firmfit.estimate(study, published=True, workers=2, scheduler="tcp://127.0.0.1:1")
+
+
+def test_a_worker_with_other_source_is_named(study, monkeypatch):
+    from distributed import LocalCluster
+
+    ours = firmfit.files.code_fingerprint()[:8]
+    monkeypatch.setattr(firmfit.files, "code_fingerprint", lambda: "0123456789")  # the worker's
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, processes=False, **local) as cluster,
+        pytest.raises(firmfit.InputError) as refused,
+    ):
+        firmfit.estimate(study, published=True, scheduler=cluster.scheduler_address)
+    version = f"firmfit {firmfit.__version__}"
+    assert (
+        f"has {version} (source {ours}), but a worker on {socket.gethostname()} has {version} "
+        "(source 01234567)"
+    ) in str(refused.value)
+
+
+@pytest.mark.parametrize(
+    ("settings", "bound_to", "asked", "started", "threads"),
+    [
+        ({}, 64, 100, 100, 1),
+        ({}, 64, 4, 4, 16),
+        ({}, 6, 8, 6, 1),
+        ({"SLURM_CPUS_PER_TASK": "8"}, 64, 2, 2, 4),
+        ({"SLURM_CPUS_PER_TASK": "8", "SLURM_CPUS_ON_NODE": "32"}, 64, 16, 8, 1),
+        ({"NSLOTS": "8", "NUMBA_NUM_THREADS": "4"}, 64, 2, 2, 2),
+    ],
+)
+def test_workers_keep_to_the_cores_of_their_job(
+    settings, bound_to, asked, started, threads, monkeypatch, caplog
+):
+    monkeypatch.setattr(os, "environ", settings)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(loky, "cpu_count", lambda: bound_to)
+    monkeypatch.setattr(loky, "ProcessPoolExecutor", pool := Mock())
+    with runner(asked):
+        assert pool.call_args.args == (started,)
+        assert pool.call_args.kwargs["env"]["NUMBA_NUM_THREADS"] == str(threads)
+    assert (f"lowered from {asked} to {started}" in caplog.text) == (started < asked)

@@ -78,11 +78,12 @@ def test_it_resumes_and_does_not_depend_on_the_workers(study, tmp_path, monkeypa
     within = study(absorb=["id", "industry:year"])
     fit = firmfit.estimate(within, data=SMALL, out=tmp_path, **QUICK)
     whole = firmfit.montecarlo(within, fit, samples=4)
-    firmfit.montecarlo(within, samples=3, out=tmp_path, workers=2)
     numbers, original = [], montecarlo._EstimateSample.fit
     monkeypatch.setattr(
         montecarlo._EstimateSample, "fit", lambda self, n: numbers.append(n) or original(self, n)
     )
+    firmfit.montecarlo(within, samples=3, out=tmp_path, workers=2)
+    assert numbers == []  # the workers estimated them all
     assert firmfit.montecarlo(within, samples=4, out=tmp_path) == whole
     assert numbers == [3]
     assert firmfit.montecarlo(within, fit, samples=4, data=SMALL) == whole

@@ -124,7 +124,8 @@ class Unpacker:
         member = self.scratch.keep(chunks)
         yield from self.unpack(name, member, depth + 1)
         if isinstance(member.source, Path):
-            member.source.unlink()
+            with suppress(PermissionError):  # Windows keeps a file that a reader still maps
+                member.source.unlink()
 
     def _decompress(self, name: str, content: Content, codec: Any) -> Iterator[bytes]:
         # These formats do not record their whole size, so the limit is checked while unpacking.
