@@ -1,6 +1,6 @@
 """Check firmfit on this machine's GPU, time it against the CPU, and write a report to send us.
 
-    python benchmarks/gpu.py [STUDY...] [--grid coarse|fast|paper] [--points 16] [--out FILE]
+    python benchmarks/gpu.py [STUDY...] [--grid coarse|fast|fine] [--points 16] [--out FILE]
 
 It runs the tests that need a GPU. It then evaluates each model's targeted moments at some points:
 on the CPU, on the GPU one at a time, and on the GPU as a batch. Times leave out compilation.
@@ -27,7 +27,9 @@ from firmfit.pipeline.batches import BatchRunner
 from firmfit.studies.moment_function import MomentFunction
 
 ROOT = Path(__file__).parents[1]
-TOLERANCE = 1e-6  # on a moment's gap, relative to the larger of its size and 1
+# On the relative gap of an exact and of a simulated moment above 0.001. The least difference in a
+# policy can send a simulated firm to another grid point.
+TOLERANCES = 1e-6, 1e-3
 
 
 def nearby_points(name: str, grid: str, count: int) -> tuple[MomentFunction, list[dict]]:
@@ -51,8 +53,12 @@ def evaluate(runner: Runner, function: MomentFunction, points: list[dict]) -> li
     return outcomes
 
 
-def largest_gap(found: list, expected: list) -> float:
-    return float(np.max(abs(np.subtract(found, expected)) / np.maximum(np.abs(expected), 1)))
+def largest_gaps(function: MomentFunction, point: dict, found: list, expected: list) -> list[float]:
+    """Among the exact moments, and among the simulated ones."""
+    on_cpu = replace(function, device="cpu")
+    is_simulated = np.isin(function.names, on_cpu.measure(on_cpu.economy(point)).simulated)
+    gaps = abs(np.subtract(found, expected)) / np.maximum(np.abs(expected), 1e-3)
+    return [gaps[:, kind].max(initial=0) for kind in (~is_simulated, is_simulated)]
 
 
 def machine() -> list[str]:
@@ -90,15 +96,16 @@ def compare(study: str, grid: str, count: int) -> tuple[str, bool]:
         moments.append(evaluate(runner, function, points))  # read back, so no work is still queued
         seconds.append((time.perf_counter() - started) / count)
     expected, alone, together = moments
-    gap, times = largest_gap(together, expected), " | ".join(f"{x:.3f}" for x in seconds)
-    row = f"| {study} | {times} | {gap:.0e} | {'yes' if together == alone else 'NO'} |"
-    return row, gap <= TOLERANCE and together == alone
+    gaps = largest_gaps(on_gpu, points[0], together, expected)
+    cells = [study, *(f"{x:.3f}" for x in seconds), *(f"{x:.0e}" for x in gaps)]
+    row = f"| {' | '.join(cells)} | {'yes' if together == alone else 'NO'} |"
+    return row, all(np.less_equal(gaps, TOLERANCES)) and together == alone
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", default=PAPERS, metavar="STUDY")
-    parser.add_argument("--grid", default="fast", choices=["coarse", "fast", "paper"])
+    parser.add_argument("--grid", default="fast", choices=["coarse", "fast", "fine"])
     parser.add_argument("--points", type=int, default=16, choices=range(2, 65), metavar="2..64")
     parser.add_argument("--out", type=Path, default=Path("gpu-report.md"))
     options = parser.parse_args(arguments)
@@ -115,17 +122,18 @@ def main(arguments: list[str] | None = None) -> int:
         write("# firmfit on a GPU", "", *machine(), "", "## Tests on the hardware", "")
         output, all_passed = hardware_tests()
         write(*output, "", f"## Seconds per point, on the {options.grid} grid", "")
-        write(f"| Study | CPU | GPU | GPU, batch of {options.points} | Gap | Batch equals single |")
-        write("|---|--:|--:|--:|--:|---|")
+        times = f"CPU | GPU | GPU, batch of {options.points}"
+        write(f"| Study | {times} | Gap, exact | Gap, simulated | Batch equals single |")
+        write("|---|--:|--:|--:|--:|--:|---|")
         for study in options.studies:
             try:
                 row, passed = compare(study, options.grid, options.points)
             except Exception as error:  # whatever goes wrong on a GPU is what we want to hear of
                 message = " ".join(str(error).split())
-                row, passed = f"| {study} | {type(error).__name__}: {message} | | | | |", False
+                row, passed = f"| {study} | {type(error).__name__}: {message} | | | | | |", False
             write(row)
             all_passed &= passed
-        write("", "Every check passed." if all_passed else "A check FAILED. Use --device cpu.")
+        write("", "Every check passed." if all_passed else "A check FAILED.")
     print(f"\nWrote {options.out}. Please attach it to an issue, whether or not the checks passed.")
     return int(not all_passed)
 

@@ -1,8 +1,9 @@
 """Count what one evaluation of each model asks of a GPU, alone and in a batch. It needs no GPU.
 
-    python benchmarks/gpu_counts.py [STUDY...] [--grid coarse|fast|paper] [--points 16]
+    python benchmarks/gpu_counts.py [STUDY...] [--grid coarse|fast|fine] [--points 16]
 
 The models run on the tests' stand-in for CuPy, whose `Usage` defines each count. Nothing is timed.
+Gaps are the largest relative differences from the CPU's moments.
 It exits 1 if a batch's moments are not those of its points solved alone.
 """
 
@@ -19,7 +20,7 @@ from firmfit.pipeline.batches import BatchRunner
 from firmfit.studies.moment_function import MomentFunction
 
 sys.path.insert(0, str(Path(__file__).parent))
-from gpu import evaluate, largest_gap, nearby_points
+from gpu import evaluate, largest_gaps, nearby_points
 
 STAND_IN = Path(__file__).parents[1] / "tests" / "models" / "engine" / "cuda" / "standin"
 COLUMNS = "Launches", "Operations run", "Synchronisations", "kB to the GPU", "kB back"
@@ -39,21 +40,22 @@ def counted(runner: Runner, function: MomentFunction, points: list[dict]) -> tup
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", default=PAPERS, metavar="STUDY")
-    parser.add_argument("--grid", default="fast", choices=["coarse", "fast", "paper"])
+    parser.add_argument("--grid", default="fast", choices=["coarse", "fast", "fine"])
     parser.add_argument("--points", type=int, default=16, choices=range(2, 65), metavar="2..64")
     options = parser.parse_args(arguments)
     with device.using("cuda"):  # the check on first use is not counted
         pass
-    titles = "Study", "Points", *COLUMNS, "Largest array back", "Gap to the CPU"
+    titles = "Study", "Points", *COLUMNS, "Largest array back", "Gap, exact", "Gap, simulated"
     print(f"Counts are per point.\n\n| {' | '.join(titles)} |\n|---|{'--:|' * (len(titles) - 1)}")
     differing = []
     for study in options.studies:
         function, points = nearby_points(study, options.grid, options.points)
         on_cpu = evaluate(SerialRunner(), replace(function, device="cpu"), points)
         alone, cells = counted(SerialRunner(), function, points)
-        print(f"| {study} | 1 | {cells} | {largest_gap(alone, on_cpu):.0e} |")
+        print(f"| {study} | 1 | {cells} | | |")
         together, cells = counted(BatchRunner(len(points)), function, points)
-        print(f"| | {len(points)} | {cells} | {largest_gap(together, on_cpu):.0e} |", flush=True)
+        gaps = " | ".join(f"{x:.0e}" for x in largest_gaps(function, points[0], together, on_cpu))
+        print(f"| | {len(points)} | {cells} | {gaps} |", flush=True)
         if together != alone:
             differing.append(study)
     if differing:

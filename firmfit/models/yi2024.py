@@ -75,14 +75,17 @@ def log_capital(log_k: np.ndarray, log_h: np.ndarray, a: float, sigma: float) ->
 
 def size_quintiles(firms: Solution, size: np.ndarray) -> dict[str, np.ndarray]:
     """Each firm's share in each quintile. Firms of one size that straddle two are split."""
-    _, rank = np.unique(size, return_inverse=True)
-    mass_by_size = np.bincount(rank, firms.chain.mass.ravel())
-    cumulative = mass_by_size.cumsum()
+    cumulative, tied = firms.mass_up_to(size)
     # A size that no firm has still needs a quintile, which the floor on its mass gives it.
-    cutoffs = np.arange(1, 5)[:, None] / 5
-    below_cutoff = np.clip(1 + (cutoffs - cumulative) / np.maximum(mass_by_size, 1e-15), 0, 1)
-    shares = np.diff(below_cutoff, axis=0, prepend=0.0, append=1.0)
-    return {f"in_quintile_{n}": shares[n - 1, rank] for n in QUINTILES}
+    tied = np.maximum(tied, 1e-15)
+    below_cutoff = [
+        0.0,
+        *(np.clip(1 + (n / 5 - cumulative) / tied, 0, 1) for n in range(1, 5)),
+        1.0,
+    ]
+    return {
+        f"in_quintile_{n}": np.subtract(below_cutoff[n], below_cutoff[n - 1]) for n in QUINTILES
+    }
 
 
 @dataclass(frozen=True)
@@ -261,7 +264,7 @@ class Model:
             grid = replace(grid, below=min(grid.below + 0.3, 1.0))
         if max(edges.get("highest k", 0), edges.get("highest h", 0)) > _MAX_EDGE_MASS:
             grid = replace(grid, above=1.0)
-        relative_h_k = np.asarray(economy.variables["h_k"]) / self.frictionless_h_k
+        relative_h_k = economy.variables["h_k"] / self.frictionless_h_k
         step = 1 - max(self.delta_k, self.delta_h)
         if economy.firms.mean(relative_h_k * step < low) > _MAX_EDGE_MASS:
             low /= 10

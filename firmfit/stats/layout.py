@@ -13,8 +13,8 @@ import numpy as np
 
 from firmfit.errors import InputError
 from firmfit.stats.definition import Definition, Moment
-from firmfit.stats.model import Population
 from firmfit.stats.panel import Panel
+from firmfit.stats.population import Population
 
 if TYPE_CHECKING:
     import polars as pl

@@ -6,62 +6,26 @@ The rest is simulated, with random numbers that stay fixed as the parameters cha
 """
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from firmfit.errors import InputError, unknown
-from firmfit.stats import statistics
+from firmfit.stats import cells, on_gpu, statistics
 from firmfit.stats.covariance import cluster_influence
 from firmfit.stats.definition import SECOND_ORDER, Definition, Moment, UndefinedMoment
 from firmfit.stats.design import Design, design, quantiles
 from firmfit.stats.function import Function
 from firmfit.stats.panel import Clusters, Panel
 from firmfit.stats.patterns import Pattern, pattern_on_model
+from firmfit.stats.population import Population, Term
 from firmfit.stats.simulated import SimulatedPanel, require_finite
 from firmfit.stats.statistics import Statistic
 
-Term = tuple[float, np.ndarray, int]  # coefficient, values by state, years ago
 _JACKKNIFE_BLOCKS = 100  # of simulated firms, for the noise of a user's function
-
-
-class Population(Protocol):
-    """A model's firms in their stationary distribution, which gives each state a `mass`."""
-
-    @property
-    def variables(self) -> Collection[str]: ...
-
-    @property
-    def mass(self) -> np.ndarray: ...
-
-    @property
-    def has_entry(self) -> bool: ...
-
-    @property
-    def has_continuous_choices(self) -> bool:
-        """Whether firms choose between grid points, so that a state stands for its whole cell."""
-
-    def above(self, values: np.ndarray, threshold: float) -> np.ndarray:
-        """The share of each state's firms whose `values` are above `threshold`."""
-
-    def linear_terms(self, name: str) -> list[Term] | None:
-        """A variable as a sum of lagged functions of the state; None if it is not one."""
-
-    def on_device(self, values: np.ndarray) -> np.ndarray:
-        """`values` on the model's device, so that `expect_next` need not copy them each year."""
-
-    def inner_products(self, pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """Those of arrays on the model's device, which a GPU sends back all at once."""
-
-    def expect_next(self, values: np.ndarray) -> np.ndarray:
-        """The expectation of next year's `values`, given this year's state."""
-
-    def simulate(
-        self, names: Sequence[str], firms: int, years: int, seed: int
-    ) -> tuple[dict[str, np.ndarray], np.ndarray]: ...
 
 
 @dataclass(frozen=True)
@@ -145,6 +109,9 @@ def model_moments(
         panel = SimulatedPanel(simulate, to_simulate, patterns, settings.firm_years, settings.years)
         for name in to_simulate:
             try:
+                if not noise and (value := on_gpu.simulated(firms, panel, name)) is not None:
+                    values[name] = value
+                    continue
                 seen = panel.observe(name)
                 values[name] = statistics.value(seen.moment, seen.panel, seen.within)
                 if noise:
@@ -198,14 +165,19 @@ def _exact(
     # With entry, a lag exists only for survivors, whom the distribution does not single out.
     if has_lags or (firms.has_entry and dates != {0}):
         return _from_autocovariances(firms, moment, terms, (1.0,), covariances)
-    by_state = {name: np.asarray(sum(c * x for c, x, _ in terms[name]), float) for name in terms}
+    variables: dict[str, Any] = {name: sum(c * x for c, x, _ in terms[name]) for name in terms}
+    if (value := on_gpu.exact(firms, moment, variables)) is not None:
+        return value
+    by_state = {name: np.asarray(values, float) for name, values in variables.items()}
     for name, values in by_state.items():
         require_finite(name, values)
     states, share_above = (
         np.arange(len(firms.mass)),
         firms.above if firms.has_continuous_choices else None,
     )
-    panel = Panel(states, states, by_state, firms.mass, on_grid=True, share_above=share_above)
+    panel = Panel(
+        states, states, by_state, np.asarray(firms.mass), on_grid=True, share_above=share_above
+    )
     if firms.has_continuous_choices and moment.stat in ("share", "quantile"):
         return moment.scale * _within_cells(firms, moment, design(moment, panel))
     return statistics.value(moment, panel)
@@ -230,8 +202,8 @@ def _from_autocovariances(
         if len(factors) == 1:
             columns.append(factors[0])
         elif len(dates) == 1:  # a product of one year's variables is a function of that state
-            values = math.prod(sum(c * x for c, x, _ in factor) for factor in factors)
-            columns.append([(1.0, np.asarray(values), dates.pop())])
+            values: Any = math.prod(sum(c * x for c, x, _ in factor) for factor in factors)
+            columns.append([(1.0, values, dates.pop())])
         else:
             return None
     if not all(np.isfinite(x).all() for column in columns for _, x, _ in column):
@@ -264,28 +236,11 @@ def _within_cells(firms: Population, moment: Moment, data: Design) -> float:
         return data.mean(firms.above(-values, -threshold).take(data.rows))
 
     if (level := moment.q) is None:
-        over = 1.0 if moment.above is None else share_above(moment.above)
-        under = 1.0 if moment.below is None else share_below(moment.below)
-        return max(over + under - 1, 0.0)
-    from scipy.optimize import brentq
-
-    def excess(threshold: float) -> float:
-        return 1 - level - share_above(threshold)
-
-    # Bracket the root of `excess` in growing steps, from the quantile of whole states.
+        return cells.share(moment, share_above, share_below)
     near = float(quantiles(data.adjusted, np.array(level), data.weight))
-    too_high = excess(near) >= 0
-    if too_high and share_below(near) <= level:
-        return near  # as where many firms have the very same value
-    end = float(data.adjusted.min() if too_high else data.adjusted.max())
-    step = 0.02 * np.sqrt(data.mean(data.residuals[0] ** 2))
-    while near != end:
-        far = max(near - step, end) if too_high else min(near + step, end)
-        if (excess(far) >= 0) != too_high:
-            # SciPy leaves its function in a reference cycle, which must not hold the economy.
-            return float(brentq(lambda x, f: f(x), near, far, args=(excess,), xtol=1e-8 * step))
-        near, step = far, 4 * step
-    return end
+    ends = float(data.adjusted.min()), float(data.adjusted.max())
+    sd = np.sqrt(data.mean(data.residuals[0] ** 2))
+    return cells.quantile(level, near, ends, sd, share_above, share_below)
 
 
 def _mean(firms: Population, values: np.ndarray) -> float:

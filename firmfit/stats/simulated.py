@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class SimulatedPanel:
         firm_years: int,
         years: int,
     ) -> None:
-        self._moments, self._patterns, self._observed_years = moments, patterns, years
+        self.moments, self._patterns, self._observed_years = moments, patterns, years
         self.count, longest = 0, 0
         for name, moment in moments.items():
             count, span = _size(patterns[name], firm_years, years)
@@ -49,15 +49,30 @@ class SimulatedPanel:
             self.count, longest = max(self.count, count), max(longest, span + max(lags))
         self.years = longest
         names = list(dict.fromkeys(name for m in moments.values() for name in m.variables))
-        paths, new_firm = simulate(names, self.count, self.years)
-        new_firm[:, 0] = True
-        self._columns = {name: np.asarray(x, dtype=float).ravel() for name, x in paths.items()}
-        self._path, year = np.divmod(np.arange(new_firm.size), self.years)
-        self._panel = Panel(new_firm.ravel().cumsum() - 1, year, self._columns, on_grid=True)
+        self.paths, self._new_firm = simulate(names, self.count, self.years)
+        self._new_firm[:, 0] = True
         self._custom: dict[Pattern, tuple[Panel, np.ndarray]] = {}
 
+    # These three are made on first use, since paths that are on a GPU may never be needed here.
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(x, dtype=float).ravel() for name, x in self.paths.items()}
+
+    @cached_property
+    def _path(self) -> np.ndarray:
+        return np.arange(self.count).repeat(self.years)
+
+    @cached_property
+    def _panel(self) -> Panel:
+        firm, year = self._new_firm.ravel().cumsum() - 1, np.tile(np.arange(self.years), self.count)
+        return Panel(firm, year, self._columns, on_grid=True)
+
+    def last_years_seen(self, name: str) -> int | None:
+        """How many years of every path the moment sees, or None if it has a pattern."""
+        return self._observed_years if self._patterns[name] is None else None
+
     def observe(self, name: str) -> Observation:
-        moment, pattern = self._moments[name], self._patterns[name]
+        moment, pattern = self.moments[name], self._patterns[name]
         for variable in moment.variables:
             require_finite(variable, self._columns[variable])
         if isinstance(moment, Moment):  # the panel is cut at its own quantiles, which adds noise

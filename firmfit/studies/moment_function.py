@@ -9,7 +9,7 @@ import numpy as np
 from firmfit.errors import InputError, ModelError, unknown
 from firmfit.files import code_fingerprint
 from firmfit.models.engine.accuracy import roughly
-from firmfit.models.engine.device import using
+from firmfit.models.engine.device import for_moments_only, using
 from firmfit.models.engine.solution import Economy
 from firmfit.stats.definition import Definition
 from firmfit.stats.model import ModelMoments, Simulation, model_moments, model_variables
@@ -62,6 +62,8 @@ class MomentFunction:
 
     def __call__(self, free: Values) -> list[float]:
         with roughly(self.is_rough):
+            if self.device == "cuda":
+                return for_moments_only(lambda: self.usable_moments(self.economy(free)))
             return self.usable_moments(self.economy(free))
 
     def identity(self) -> dict[str, object]:

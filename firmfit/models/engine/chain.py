@@ -38,7 +38,8 @@ class Chain:
         self._set_entrants(rank)
 
     def _set_entrants(self, rank: np.ndarray) -> None:
-        self._entrants = np.zeros((self.shocks.size, len(self.nodes)))
+        self._shape = self.shocks.size, len(self.nodes)
+        self._entrants = np.zeros(self._shape)
         if self.entry:
             self._entrants[:, rank.take(self.entry.nodes)] = self.entry.by_shock(self.shocks)
             self._inflow = self._kernels.put(self._entrants)
@@ -50,6 +51,10 @@ class Chain:
 
     @cached_property
     def _mass_on_grid(self) -> np.ndarray:
+        return self._kernels.get(self._stationary)
+
+    @cached_property
+    def _stationary(self) -> Array:
         nodes = len(self.nodes)
         tolerance = _ROUGH_TOLERANCE if accuracy.is_rough() else self.tolerance
         forward = self._forward_iteration()
@@ -57,7 +62,7 @@ class Chain:
             forward, np.full(nodes, 1 / nodes), lambda _, change: device.number(change) < tolerance
         )
         if accuracy.is_rough():
-            return self._kernels.get(mass)
+            return mass
 
         def has_reached_mass(other: Array, change: Array) -> bool:
             distance, change = device.read(abs(other - mass).sum(), change)
@@ -67,7 +72,7 @@ class Chain:
 
         # Test uniqueness: firms that all start at the first node must reach the same distribution.
         self._converge(forward, np.eye(1, nodes)[0], has_reached_mass)
-        return self._kernels.get(mass)
+        return mass
 
     def _converge(
         self, forward: Forward, start_by_node: np.ndarray, done: Callable[[Array, Array], bool]
@@ -118,7 +123,7 @@ class Chain:
 
     @cached_property
     def _scratch(self) -> Array:
-        return self._kernels.xp.empty(self._entrants.shape)
+        return self._kernels.xp.empty(self._shape)
 
     def expect_next(self, values: Array) -> Array:
         """Next year's expected `values` for a firm that stays, by this year's flat state.
@@ -146,7 +151,7 @@ class Chain:
         """By firm and year, the flat state in which a new firm starts, or -1."""
         start_draws = uniforms(firms, years, len(self.shocks.shape), seed)[1]
         initial = np.full((firms, years), -1)
-        initial[:, 0] = _draw_states(self._mass_on_grid, start_draws[:, :2])
+        initial[:, 0] = self._draw_states(self._mass_on_grid, start_draws[:, :2])
         if self.entry:
             entry_draws = uniforms(firms, years, 3, seed, stream=1)[0]
             replaced = (entry_draws[..., 2] < self.entry.rate) & (initial < 0)
@@ -154,17 +159,30 @@ class Chain:
         return initial
 
     def _draw_entrants(self, draws: np.ndarray) -> np.ndarray:
-        return _draw_states(self._entrants, draws[:, :2])
+        return self._draw_states(self._entrants, draws[:, :2])
 
     def _simulate_paths(
         self, successor: Array, initial: np.ndarray, draws: np.ndarray
     ) -> np.ndarray:
+        return self._kernels.get(self._paths_on_device(successor, initial, draws))
+
+    def _paths_on_device(self, successor: Array, initial: Array, draws: np.ndarray) -> Array:
         shape = self.shocks.shape
         cumulative = np.ones((len(shape), max(shape), max(shape)))
         for axis, shock in enumerate(self.shocks.components):
             cumulative[axis, : shape[axis], : shape[axis]] = shock.transition.cumsum(axis=1)
         arrays = map(self._kernels.put, (cumulative, np.array(shape), draws, initial))
-        return self._kernels.get(self._kernels.simulate_paths(successor, *arrays))
+        return self._kernels.simulate_paths(successor, *arrays)
+
+    @staticmethod
+    def _draw_states(mass: Array, uniforms: Array) -> Array:
+        """Inverse-CDF draws. One number picks the shock and one the node, to keep them apart."""
+        xp = device.of(mass).xp
+        cumulative = xp.concatenate([xp.zeros(1), xp.cumsum(mass)])
+        ends = cumulative[:: mass.shape[1]].copy()
+        shock = xp.searchsorted(ends, uniforms[:, 0] * ends[-1], side="right") - 1
+        within = ends[shock] + uniforms[:, 1] * (ends[shock + 1] - ends[shock])
+        return xp.minimum(xp.searchsorted(cumulative, within, side="right") - 1, mass.size - 1)
 
 
 @lru_cache(maxsize=6)
@@ -174,15 +192,6 @@ def uniforms(
     """Common random numbers: `count` for each firm and year, and two for each firm's start."""
     rng = np.random.default_rng([seed, stream])
     return rng.random((firms, years, count)), rng.random((firms, 2))
-
-
-def _draw_states(mass: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Inverse-CDF draws. One number picks the shock and one the node, to keep them apart."""
-    cumulative = np.concatenate([[0.0], mass.cumsum()])
-    ends = cumulative[:: mass.shape[1]]
-    shock = np.searchsorted(ends, uniforms[:, 0] * ends[-1], side="right") - 1
-    within = ends[shock] + uniforms[:, 1] * (ends[shock + 1] - ends[shock])
-    return np.minimum(np.searchsorted(cumulative, within, side="right") - 1, mass.size - 1)
 
 
 def _recurrent_nodes(successor: Array, entry: Entry | None) -> Array:

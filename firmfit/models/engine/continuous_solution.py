@@ -52,14 +52,17 @@ def solve(
         advice = 'Or the grids are too coarse to interpolate: add points, or use choices="grid".'
         raise ModelError(f"{error} {advice}", error.reason) from error
     search.refine_between_lines()
+    shape, linear_in_y = search.choices.shape, search.choices.linear_in_y
+    solved: dict[str, Any] = {"choices": shape, "linear_in_y": linear_in_y}
+    if device.on_gpu(start) and device.wants_moments_only.get() and entry is None:
+        on_gpu = device.cuda("solution")
+        optima = on_gpu.optima(search.regimes, policy.value)
+        return on_gpu.GpuSolution(shocks, axes, policy, edges, optima=optima, **solved)
     optima = np.array([[kernels.get(x).ravel() for x in r.results] for r in search.regimes])
     optima[:, 0, kernels.get(policy.value).ravel() == -np.inf] = -np.inf
     if policy.stay is not None:
         optima[:, 0, kernels.get(policy.stay).ravel() == 0] = -np.inf
-    shape, linear_in_y = search.choices.shape, search.choices.linear_in_y
-    return ContinuousSolution(
-        shocks, axes, policy, edges, entry, optima=optima, choices=shape, linear_in_y=linear_in_y
-    )
+    return ContinuousSolution(shocks, axes, policy, edges, entry, optima=optima, **solved)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,6 +75,7 @@ class ContinuousSolution(LotterySolution):
     optima: np.ndarray  # by (regime, 4, flat state): the best value, x, y and cash flow
     choices: tuple[int, int]  # the shape of the grid of choices, along which `edges` lie
     linear_in_y: bool
+    has_continuous_choices = True
 
     @property
     def choice(self) -> tuple[np.ndarray, ...]:

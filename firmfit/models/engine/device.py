@@ -1,5 +1,6 @@
 """Where the engine's arrays live. A device is a module with the functions of `cpu`."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from firmfit.errors import InputError, unknown
+from firmfit.errors import InputError, ModelError, unknown
 
 # A NumPy array on the CPU, a CuPy array on a GPU.
 Array = Any
@@ -26,6 +27,7 @@ _OR_CPU = "Or use --device cpu."
 _import = cache(import_module)
 _current: ContextVar[Any] = ContextVar("device", default=None)
 shares_gpu: ContextVar[bool] = ContextVar("shares_gpu", default=False)  # with others in a batch
+wants_moments_only: ContextVar[bool] = ContextVar("wants_moments_only", default=False)
 
 
 class OutOfMemoryInBatch(BaseException):
@@ -75,6 +77,35 @@ def dot(u: Array, v: Array) -> Array:
 def repeatable(body: Callable[[], Result], like: Array) -> Callable[[], Result]:
     """`body` itself or, if `like` is on a GPU, a `Graph` of it."""
     return cuda("graph").Graph(body) if on_gpu(like) else body
+
+
+def for_moments_only(evaluate: Callable[[], Result]) -> Result:
+    """Run `evaluate`, which returns no solution, so that one on the GPU may keep its firms there.
+
+    A model whose code cannot take a GpuArray, as a function that numba compiles cannot, runs again.
+    """
+    token = wants_moments_only.set(True)
+    try:
+        return evaluate()
+    except ModelError:
+        raise
+    except Exception as error:
+        if isinstance(error.__cause__ or error, MemoryError):
+            raise
+    finally:
+        wants_moments_only.reset(token)
+    result = evaluate()  # a mistake in the model shows here too
+    _say_that_models_are_solved_twice()
+    return result
+
+
+@cache
+def _say_that_models_are_solved_twice() -> None:
+    logging.getLogger("firmfit").warning(
+        "Note: the model's code fails on arrays that stay on the GPU, so each point is solved "
+        "again with NumPy's. To avoid that, pass what `today` and `tomorrow` return through "
+        "np.asarray before compiled code gets it."
+    )
 
 
 def choose_gpu(worker: int) -> None:

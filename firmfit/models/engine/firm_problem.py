@@ -104,8 +104,9 @@ class FirmProblem:
         rows = np.array([resources_row, cost_row, proceeds_row, offset_row])
         put, discount = device.current().put, float(self.discount * (1 - self.exit_rate))
         fees = float(self.issuance_cost), float(self.fixed_issuance_cost)
+        given = rows, resources, cost, proceeds
         return FirmSearch(
-            put(rows), put(resources), put(offset), discount, put(cost), put(proceeds), *fees
+            put(rows), put(resources), put(offset), discount, put(cost), put(proceeds), *fees, given
         )
 
     def _axes(self) -> dict[str, int]:
@@ -133,6 +134,7 @@ class FirmSearch(NextStateSearch):
     proceeds: Array
     issuance_cost: float
     fixed_issuance_cost: float
+    on_host: tuple[np.ndarray, ...]  # rows, resources, cost and proceeds, for `choice_set`
     cache: dict[str, Array] = field(default_factory=dict)  # for the kernel's own layouts
 
     def maximise(self, expected: Array, value: Array, successor: Array) -> Array:
@@ -141,14 +143,14 @@ class FirmSearch(NextStateSearch):
         return kernels.xp.full((1, 1), self.discount)
 
     def choice_set(self) -> ChoiceSet:
-        get, (capitals, debts) = device.of(self.rows).get, self.proceeds.shape[1:]
-        resources_row, cost_row, proceeds_row, _ = get(self.rows)
-        resources = get(self.resources)[resources_row].reshape(-1, capitals * debts)
+        (resources_row, cost_row, proceeds_row, _), resources, cost, proceeds = self.on_host
+        capitals, debts = proceeds.shape[1:]
+        resources = resources[resources_row].reshape(-1, capitals * debts)
         return ChoiceSet(
             resources,
-            x_cost=AxisCost.of_moves(get(self.cost), cost_row, np.arange(capitals).repeat(debts)),
+            x_cost=AxisCost.of_moves(cost, cost_row, np.arange(capitals).repeat(debts)),
             y_cost=AxisCost.zero(debts, resources.shape),
-            joint_cost=-get(self.proceeds),
+            joint_cost=-proceeds,
             joint_rows=proceeds_row,
             payout=Payout(fixed=self.fixed_issuance_cost, linear=self.issuance_cost),
             linear_in_y=True,
@@ -162,6 +164,7 @@ class FirmSearch(NextStateSearch):
             cost=self.cost.take(capitals, axis=1).take(capitals, axis=2),
             proceeds=self.proceeds.take(capitals, axis=1),
             offset=self.offset.take(capitals, axis=1),
+            on_host=(),
             cache={},
         )
 

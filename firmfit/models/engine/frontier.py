@@ -100,10 +100,12 @@ class FrontierProblem:
         largest_flow = np.abs(resources).max() + np.abs(outlay[outlay < np.inf]).max(initial=0)
         largest_flow = max(largest_flow, np.abs(self.payout.as_data()[1]).max(initial=0))
         put, states = device.current().put, (shocks.size, b_points)
+        resources = resources[resources_row]
         return FrontierSearch(
             sorted_choices,
             self.payout,
-            resources=put(resources[resources_row]),
+            on_host=(resources, outlay.copy(), outlay_row.copy()),
+            resources=put(resources),
             discount=put(self.discount * growth[growth_row]),
             offset=put(np.zeros(states)),
             max_value=_INFINITE_VALUE * float(largest_flow) / (1 - self.discount),
@@ -196,6 +198,7 @@ class FrontierSearch:
 
     sorted_choices: SortedChoices
     payout: Payout | PayoutTable
+    on_host: tuple[np.ndarray, ...]  # resources, outlay and its rows, for `choice_set`
     resources: Array
     discount: Array  # the discount factor times growth[shock, a, b']
     offset: Array  # by (shock, b'): zero, or -inf for an infeasible choice
@@ -224,15 +227,13 @@ class FrontierSearch:
         return self.continuation, self.flat_choice
 
     def choice_set(self) -> ChoiceSet:
-        get, choices = device.of(self.resources).get, self.sorted_choices
-        shape, outlay = self.discount.shape[1:], np.empty(choices.outlay.shape)
-        np.put_along_axis(outlay, get(choices.order), get(choices.outlay), axis=1)
+        (resources, outlay, rows), shape = self.on_host, self.discount.shape[1:]
         return ChoiceSet(
-            get(self.resources),
+            resources,
             x_cost=AxisCost.zero(shape[0], self.resources.shape),
             y_cost=AxisCost.zero(shape[1], self.resources.shape),
-            joint_cost=outlay.reshape(-1, *shape),
-            joint_rows=get(choices.rows),
+            joint_cost=outlay,
+            joint_rows=rows,
             payout=self.payout,
             x_is_state=False,
         )

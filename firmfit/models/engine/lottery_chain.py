@@ -70,9 +70,9 @@ class LotteryChain(Chain):
         kernels = self._kernels
         on_grid = kernels.put(values).astype(float, copy=False).ravel()
         if self._is_split:
-            by_regime, on_grid = on_grid, kernels.xp.empty(self._entrants.size)
+            by_regime, on_grid = on_grid, kernels.xp.empty(self._scratch.size)
             kernels.sparse_product(self._shares, by_regime, on_grid)
-        expected = self.shocks.expect(on_grid.reshape(self._entrants.shape), scratch=self._scratch)
+        expected = self.shocks.expect(on_grid.reshape(self._shape), scratch=self._scratch)
         result = kernels.xp.empty(len(self._grid_state))
         kernels.sparse_product(self._moves, expected.ravel(), result)
         return result if device.of(values) is kernels else kernels.get(result)

@@ -30,8 +30,14 @@ class LotterySolution(Solution):
             stay = self._kernels.get(self.policy.stay).ravel()
             states = states.with_exit(stay, *divmod(self.entry.nodes[0], shape[1]))
         chain = LotteryChain(self.shocks, shape, states, self.entry, self._kernels)
-        check_no_infeasible_mass(chain.mass[self.value.take(chain.states.flat_state) == -np.inf])
+        if self._has_infeasible_states:
+            is_infeasible = self.value.take(chain.states.flat_state) == -np.inf
+            check_no_infeasible_mass(chain.mass[is_infeasible])
         return chain
+
+    @cached_property
+    def _has_infeasible_states(self) -> bool:
+        return not device.number((self.policy.value > -np.inf).all())
 
     def _chain_states(self) -> tuple[ChainStates, tuple[int, int]]:
         """What firms that stay do, and the shape of the nodes that their x and y refer to."""
@@ -83,8 +89,9 @@ class MixedSolution(LotterySolution):
         return cls(**vars(solution), moves=moves)
 
     def _chain_states(self) -> tuple[ChainStates, tuple[int, int]]:
-        moves, is_feasible = self.moves, self.value.take(self.moves.flat_state) > -np.inf
-        if not is_feasible.all():
+        moves = self.moves
+        if self._has_infeasible_states:
+            is_feasible = self.value.take(moves.flat_state) > -np.inf
             # Infeasible states are never reached. They copy a feasible state's choice, so that
             # their placeholder does not look like a second stationary distribution.
             y = np.where(is_feasible, moves.y, moves.y[is_feasible.argmax()])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
+from firmfit.models.engine.gpu_array import as_floats
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,8 @@ class Payout:
 
     def __call__(self, flow: ArrayLike) -> np.ndarray:
         """The worth of each cash flow in `flow`, or -inf where it is below `floor`."""
-        flow = np.asarray(flow, dtype=float)
-        paid, need = np.maximum(flow, 0), np.maximum(-flow, 0)
+        cash = as_floats(flow)
+        paid, need = np.maximum(cash, 0), np.maximum(-cash, 0)
         if self.tax_rise < math.inf:
             paid = paid - self.tax * (paid + np.expm1(-self.tax_rise * paid) / self.tax_rise)
         else:
@@ -63,7 +64,7 @@ class Payout:
             raised = 2 * need / (net_share + np.sqrt(discriminant))
         else:
             raised = need + self.fixed + self.linear * need + self.quadratic * need**2
-        return np.where(flow >= 0, paid, np.where(flow >= self.floor, -raised, -np.inf))
+        return np.where(cash >= 0, paid, np.where(cash >= self.floor, -raised, -np.inf))
 
     def as_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The arrays that the kernels take: terms, table and breaks.

@@ -4,13 +4,13 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from firmfit.errors import ModelError
-from firmfit.models.engine import device, lags
+from firmfit.models.engine import device, gpu_array, lags
 from firmfit.models.engine.arrays import Axes
 from firmfit.models.engine.bellman import Policy
 from firmfit.models.engine.chain import Chain
@@ -37,6 +37,7 @@ class Solution:
     entry: Entry | None = None
     finished_at: float = field(default_factory=time.perf_counter)
     choice_set: Callable[[], ChoiceSet] | None = None
+    has_continuous_choices: ClassVar[bool] = False
 
     @property
     def _kernels(self) -> Any:
@@ -161,6 +162,12 @@ class Solution:
             shares[self.exits & np.isnan(values)] = np.nan
         return shares
 
+    def mass_up_to(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each firm, the mass of firms with at most its entry of `values`, and with just it."""
+        _, rank = np.unique(values, return_inverse=True)
+        by_value = np.bincount(rank, self.chain.mass.ravel())
+        return by_value.cumsum().take(rank), by_value.take(rank)
+
     def edge_mass(self) -> dict[str, float]:
         """The share of firms at each grid edge."""
         position = np.unravel_index(self.chain.nodes, self.grid)
@@ -216,21 +223,30 @@ class Economy:
     def linear_terms(self, name: str) -> list[Term] | None:
         return lags.linear_terms(self.variables[name])
 
+    @property
+    def is_on_gpu(self) -> bool:
+        """Whether its variables are, as in an estimator's evaluations with device="cuda"."""
+        return isinstance(self.mass, gpu_array.GpuArray)
+
     def on_device(self, values: np.ndarray) -> Array:
-        return device.of(self.firms.policy.value).put(values)
+        return gpu_array.on_gpu(values) if device.on_gpu(self.firms.policy.value) else values
 
     def inner_products(self, pairs: Iterable[tuple[Array, Array]]) -> np.ndarray:
-        return np.array(device.read(*(device.dot(x, y) for x, y in pairs)))
+        products = [device.dot(self.on_device(x), self.on_device(y)) for x, y in pairs]
+        return np.array(device.read(*products))
 
     def expect_next(self, values: Array) -> Array:
         return self.firms.chain.expect_next(values)
 
     @property
     def has_continuous_choices(self) -> bool:
-        return self.firms.neighbours is not None
+        return self.firms.has_continuous_choices
 
     def above(self, values: np.ndarray, threshold: float) -> np.ndarray:
         return self.firms.above(values, threshold)
+
+    def mass_up_to(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.firms.mass_up_to(values)
 
     def simulate(
         self, names: Sequence[str], firms: int, years: int, seed: int
@@ -250,8 +266,11 @@ class Economy:
         path, is_new = self.firms.chain.simulate(firms, presample + years, seed)
         spell = is_new.cumsum(axis=1) if self.has_entry else None
 
-        def lagged(values: np.ndarray, lag: int) -> np.ndarray:
+        def lagged(values: np.ndarray, lag: int) -> Any:
             window = np.s_[:, presample - lag : presample - lag + years]
+            if self.is_on_gpu:
+                states = self.on_device(path)[window]
+                return gpu_array.GpuArray(self.on_device(values).take(states).astype(float))
             simulated = values.take(path[window]).astype(float, copy=False)
             if spell is not None:
                 simulated[spell[window] != spell[:, presample:]] = np.nan
@@ -259,7 +278,7 @@ class Economy:
 
         panel = {}
         for name in names:
-            panel[name] = np.asarray(lags.evaluate(self.variables[name], lagged), dtype=float)
+            panel[name] = gpu_array.as_floats(lags.evaluate(self.variables[name], lagged))
             if self.has_entry:  # a comparison would have turned a missing lag into False
                 panel[name][np.isnan(lagged(self.mass, longest_lag[name]))] = np.nan
         return panel, is_new[:, presample:]

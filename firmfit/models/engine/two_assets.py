@@ -72,8 +72,9 @@ class TwoAssetProblem:
         cost_h, cost_h_row = checked_rows(shocks, "cost_h", self.cost_h, h, allow=[np.inf])
         feasible, feasible_row = checked_rows(shocks, "feasible", self.feasible, grid)
         put, order = device.current().put, np.argsort(cost_h, axis=-1, kind="stable")
+        rows = np.array([resources_row, limit_row, cost_k_row, cost_h_row, feasible_row])
         return TwoAssetSearch(
-            rows=put(np.array([resources_row, limit_row, cost_k_row, cost_h_row, feasible_row])),
+            rows=put(rows),
             resources=put(resources),
             offset=put(np.where(feasible > 0, 0.0, -np.inf)),
             discount=float(self.discount),
@@ -81,6 +82,7 @@ class TwoAssetProblem:
             cost_k=put(cost_k),
             cost_h=put(np.take_along_axis(cost_h, order, axis=-1)),
             order_h=put(order.astype(np.int32)),
+            on_host=(rows, resources, limit, cost_k, cost_h.copy()),
         )
 
     def _axes(self) -> dict[str, int]:
@@ -102,6 +104,7 @@ class TwoAssetSearch(NextStateSearch):
     cost_k: Array
     cost_h: Array
     order_h: Array
+    on_host: tuple[np.ndarray, ...]  # rows, resources, limit and both costs, for `choice_set`
 
     def maximise(self, expected: Array, value: Array, successor: Array) -> Array:
         kernels, shape = device.current(), (len(value), *self.resources.shape[1:])
@@ -109,18 +112,16 @@ class TwoAssetSearch(NextStateSearch):
         return kernels.xp.full((1, 1), self.discount)
 
     def choice_set(self) -> ChoiceSet:
-        get, (ks, hs) = device.of(self.rows).get, self.resources.shape[1:]
-        resources_row, limit_row, cost_k_row, cost_h_row, _ = get(self.rows)
-        resources = get(self.resources)[resources_row].reshape(-1, ks * hs)
-        cost_h = np.empty(self.cost_h.shape)
-        np.put_along_axis(cost_h, get(self.order_h), get(self.cost_h), axis=-1)
+        rows, resources, limit, cost_k, cost_h = self.on_host
+        (resources_row, limit_row, cost_k_row, cost_h_row, _), (ks, hs) = rows, resources.shape[1:]
+        resources = resources[resources_row].reshape(-1, ks * hs)
         k, h = np.divmod(np.arange(ks * hs), hs)
         return ChoiceSet(
             resources,
-            x_cost=AxisCost.of_moves(get(self.cost_k), cost_k_row, k),
+            x_cost=AxisCost.of_moves(cost_k, cost_k_row, k),
             y_cost=AxisCost.of_moves(cost_h, cost_h_row, h),
             joint_cost=np.zeros((1, ks, hs)),
             joint_rows=np.zeros(len(resources), dtype=int),
             payout=Payout(),
-            floor=resources - get(self.limit)[limit_row].reshape(resources.shape),
+            floor=resources - limit[limit_row].reshape(resources.shape),
         )

@@ -137,6 +137,18 @@ def expect_interpolated(
     return out
 
 
+def interpolate_rows(at: Array, knots: Array, values: Array) -> Array:
+    """The twin of the function in risky_debt/equations.py, as `running_max` is."""
+    out, arrays = xp.empty(at.shape), map(put, (at, knots, values))
+    launch("interpolate_rows", out.size, at.shape[1], knots.shape[1], *arrays, out)
+    return out
+
+
+def running_max(x: Array) -> Array:
+    launch("running_max", x.size // x.shape[-1], x.shape[-1], x)
+    return x
+
+
 def weighted_sum(weights: Array, indices: Array, values: Array) -> Array:
     out = xp.empty(weights.shape[1])
     launch("weighted_sum", out.size, len(weights), weights, indices, values, out)

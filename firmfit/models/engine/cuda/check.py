@@ -16,6 +16,7 @@ from firmfit.models.engine.frontier import FrontierProblem
 from firmfit.models.engine.general import GeneralProblem
 from firmfit.models.engine.payout import Payout
 from firmfit.models.engine.problem import Choices
+from firmfit.models.engine.risky_debt.equations import interpolate_rows, running_max
 from firmfit.models.engine.two_assets import TwoAssetProblem
 
 _TOLERANCE = 1e-8  # the iterations stop within a hundredth of this
@@ -57,6 +58,7 @@ def _between_points() -> dict[str, np.ndarray]:
     total = bicgstab(lambda x: kernels.weighted_sum(weights, indices, x), expected.ravel(), 1e-12)
     return {
         "interpolated values": kernels.get(expected),
+        "running maxima": kernels.get(running_max(interpolate_rows(accounts[0], *curves))),
         "value of a policy": np.empty(0) if total is None else kernels.get(total),
     }
 
@@ -74,6 +76,19 @@ def _with_taste_shocks() -> dict[str, np.ndarray]:
     return {"values with taste shocks": firms.value, "distribution with exit": firms.chain.mass}
 
 
+def _firms_on_device(problem: FirmProblem | TwoAssetProblem | FrontierProblem) -> np.ndarray:
+    """What an estimator's evaluation asks of a solution, which on a GPU stays there."""
+    token = device.wants_moments_only.set(True)
+    try:
+        firms = replace(problem, choices="continuous").solve()
+    finally:
+        device.wants_moments_only.reset(token)
+    value = firms.tomorrow(firms.expected_value)
+    by_firm = value, firms.above(value, firms.mean(value)), firms.chain.expect_next(value)
+    means = [firms.mean(x) for x in (*by_firm, *firms.mass_up_to(firms.today(firms.value)))]
+    return np.concatenate([means, np.ravel(firms.chain.simulate(50, 6, seed=0)[0])])
+
+
 def results() -> dict[str, np.ndarray]:
     """The current device's results, by name. Between them, these use every kernel."""
     arrays: dict[str, np.ndarray] = {}
@@ -89,6 +104,7 @@ def results() -> dict[str, np.ndarray]:
             ),
             f"simulation of the {name} problem": firms.chain.simulate(50, 6, seed=0)[0],
         }
+    arrays["firms kept on the GPU"] = _firms_on_device(next(_problems())[1])
     return arrays | _between_points() | _with_taste_shocks()
 
 

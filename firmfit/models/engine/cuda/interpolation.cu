@@ -1,5 +1,30 @@
 // The twins of cpu/interpolation.py. Each thread adds up its own terms, in the CPU's order.
 
+// As np.interp does.
+__device__ inline double piecewise_linear(double at, const double* x, const double* y, i64 points) {
+    const i64 last = points - 1;
+    if (at < x[0]) return y[0];
+    if (at >= x[last]) return y[last];
+    // A NaN comes here too, and stays one.
+    const i64 segment = leading(last - 1, [=](i64 n) { return x[n + 1] <= at; });
+    const double slope = (y[segment + 1] - y[segment]) / (x[segment + 1] - x[segment]);
+    return slope * (at - x[segment]) + y[segment];
+}
+
+// A thread for each entry of `at`, which has `columns` in a row.
+KERNEL interpolate_rows(i64 count, i64 columns, i64 points, const double* at, const double* knots,
+                        const double* values, double* out) {
+    const i64 i = item(), first = i / columns * points;
+    if (i < count) out[i] = piecewise_linear(at[i], knots + first, values + first, points);
+}
+
+// A thread for each row.
+KERNEL running_max(i64 count, i64 columns, double* x) {
+    const i64 i = item();
+    if (i >= count) return;
+    for (i64 at = i * columns + 1; at < (i + 1) * columns; ++at) x[at] = larger(x[at - 1], x[at]);
+}
+
 // A thread for each (shock, choice).
 KERNEL expect_interpolated(i64 count, i64 choices, i64 shocks, i64 points, const double* transition,
                            const double* z, const double* knots, const double* values,
@@ -8,23 +33,12 @@ KERNEL expect_interpolated(i64 count, i64 choices, i64 shocks, i64 points, const
     const i64 i = item();
     if (i >= count) return;
     transition += i / choices * shocks;
-    const i64 last = points - 1;
     double sum = 0;
     for (i64 to = 0; to < shocks; ++to) {
         const double *x = knots + to * points, *y = values + to * points;
         const double income = z[to] * output[i] - costs[i];
         const double worth = book_equity[i] + (income > 0 ? of_profit : of_loss) * income;
-        double value;
-        if (worth < x[0]) {
-            value = y[0];
-        } else if (worth >= x[last]) {
-            value = y[last];
-        } else {  // A NaN comes here too, and stays one.
-            const i64 segment = leading(last - 1, [=](i64 n) { return x[n + 1] <= worth; });
-            const double slope = (y[segment + 1] - y[segment]) / (x[segment + 1] - x[segment]);
-            value = slope * (worth - x[segment]) + y[segment];
-        }
-        sum += transition[to] * value;
+        sum += transition[to] * piecewise_linear(worth, x, y, points);
     }
     out[i] = sum;
 }

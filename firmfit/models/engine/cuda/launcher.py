@@ -14,14 +14,8 @@ import numpy as np
 OPTIONS = ("--fmad=false",)
 
 _FILES = (
-    "common",
-    "markov",
-    "loops",
-    "interpolation",
-    "firm_problem",
-    "two_assets",
-    "frontier",
-    "continuous",
+    *("common", "markov", "loops", "interpolation", "firms"),
+    *("firm_problem", "two_assets", "frontier", "continuous"),
 )
 _THREADS = 128  # in a block
 _TYPES = {"bool": np.bool_, "int": np.int32, "i64": np.int64, "float": np.float32, "double": float}

@@ -72,7 +72,8 @@ def bicgstab(
 ) -> Array:
     scale = abs(b).max()
     r_hat = b / scale
-    r, p, x, s, kept = r_hat.copy(), r_hat.copy(), xp.zeros_like(b), *xp.empty((2, b.size))
+    r, p = r_hat.copy(), r_hat.copy()
+    x, s, kept = xp.zeros_like(b), xp.empty_like(b), xp.empty_like(b)
     v, rho, (status, half_status) = p - times_m(p), dot(r_hat, r), _statuses()
     threshold = tolerance**2 * rho
 

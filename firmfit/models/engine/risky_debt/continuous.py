@@ -88,7 +88,12 @@ class Continuous(Equations):
         offered = xp.minimum(
             b, _max_loan(debts, interests, steepest=4 / (self._default_loss + 0.004))
         )
-        upper = sum((offered > max_debt[..., j, None]).astype(np.int8) for j in range(len(self.z)))
+        if device.on_gpu(b):  # in two launches; NumPy is slow to sum along a short last axis
+            upper = (offered[..., None] > max_debt[..., None, :-1]).sum(axis=-1)
+        else:
+            upper = sum(
+                (offered > x[..., None]).astype(np.int8) for x in np.moveaxis(max_debt, -1, 0)[:-1]
+            )
         row = debts.shape[2] * xp.arange(k.size).reshape(k.shape)
         high, low = row + upper, row + xp.maximum(upper - 1, 0)
         start = debts.take(low)

@@ -188,7 +188,7 @@ def lotteries(next_worth: Array, worth: Array, probability: Array) -> tuple[Arra
     Returns probabilities[outcome, n], and the flat states that they lead to.
     """
     xp, (shocks, points) = device.of(worth).xp, worth.shape
-    position = interpolate_rows(next_worth, worth, [1.0 * xp.arange(points)] * shocks)
+    position = interpolate_rows(next_worth, worth, xp.arange(points) + xp.zeros((shocks, 1)))
     below = xp.minimum(position.astype(int), points - 2)
     upper = probability * (position - below)
     state = (below + points * xp.arange(shocks)[:, None]).astype(np.int32)
@@ -210,15 +210,16 @@ def no_convergence(residual: float) -> ModelError:
 
 
 def interpolate_rows(at: Array, knots: Array, values: Array) -> Array:
-    xp = device.of(at).xp
-    return xp.stack([xp.interp(*row) for row in zip(at, knots, values, strict=True)])
+    if device.on_gpu(at):
+        return device.cuda().interpolate_rows(at, knots, values)
+    return np.stack([np.interp(*row) for row in zip(at, knots, values, strict=True)])
 
 
 def running_max(x: Array) -> Array:
-    """Along the last axis, in place. CuPy has no maximum.accumulate, so the window doubles."""
-    for window in (2**n for n in range((x.shape[-1] - 1).bit_length())):
-        x[..., window:] = device.of(x).xp.maximum(x[..., window:], x[..., :-window])
-    return x
+    """Along the last axis, in place."""
+    if device.on_gpu(x):
+        return device.cuda().running_max(x)
+    return np.maximum.accumulate(x, axis=-1, out=x)
 
 
 def parabola_argmax(x: Array, y: Array) -> Array:

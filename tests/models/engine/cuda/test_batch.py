@@ -46,10 +46,9 @@ def test_a_batch_gives_each_point_what_it_gets_alone(gpu):
     assert dict(BatchRunner(3).run(function, points)) == alone
 
 
-@pytest.mark.parametrize("study", ["lei2023", "hennessy2007", "bond2009"])
-def test_sixteen_points_would_need_under_thirty_synchronisations_each(cupy, study):
+def test_the_longest_solve_leaves_sixteen_points_under_thirty_synchronisations_each(cupy):
     """A batch waits as often as its slowest point, so two points show what sixteen need."""
-    function, points = small(study, 2)
+    function, points = small("hennessy2007", 2)
     with device.using("cuda"):
         cupy.usage.reset()
     together = dict(BatchRunner().run(function, points))

@@ -96,12 +96,6 @@ def concatenate(tup):
     return computed(lambda: np.concatenate([on_device(a) for a in tup]))
 
 
-def interp(x, xp, fp):
-    if not on_device(x).flags.c_contiguous:
-        raise NotImplementedError("CuPy interpolates only at a contiguous x.")
-    return computed(lambda: np.interp(*map(on_device, (x, xp, fp))), launches=3)
-
-
 def maximum(x, y):
     return computed(lambda: np.maximum(inside(x), inside(y)))
 
@@ -123,8 +117,8 @@ def argsort(a):
     return computed(lambda: np.argsort(on_device(a), kind="stable"))
 
 
-def searchsorted(a, v):
-    return computed(lambda: np.searchsorted(on_device(a), on_device(v)), launches=2)
+def searchsorted(a, v, side="left"):
+    return computed(lambda: np.searchsorted(on_device(a), on_device(v), side), launches=2)
 
 
 def take_along_axis(a, indices, axis):
