@@ -113,9 +113,3 @@ def test_the_items_to_download_are_those_that_a_study_needs(paper):
     listed = set(re.findall(r"\w+", "\n".join(set(text.splitlines()) - set(others))))
     needed = {item for items in catalog.built_in(paper).data.items.values() for item in items}
     assert needed - listed == set()
-
-
-@pytest.mark.parametrize("paper", catalog.PAPERS)
-def test_the_glossary_explains_every_parameter(paper):
-    study = catalog.built_in(paper)
-    assert set(study.require_model().defaults) - set(study.glossary) == set()

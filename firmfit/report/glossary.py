@@ -70,17 +70,16 @@ def glossary(study: Study) -> list[Verbatim]:
     for name, moment in {**study.model_moments, **study.data.moments}.items():
         on_data, on_model = moment.to_dict(), study.model_moments.get(name, moment).to_dict()
         untrimmed = {key: value for key, value in on_data.items() if key != "trim"}
-        sentences = [meanings.pop(name)] if name in meanings else []
-        sentences.append(in_words(on_data))
+        sentences = [in_words(on_data)]
         if in_words(on_model) != in_words(on_data):
             if in_words(on_model) == in_words(untrimmed):
                 sentences.append("Not trimmed in the model")
             else:
                 sentences.append(f"In the model: {in_words(on_model)}")
-        moments.append((name, ". ".join(sentences)))
+        moments.append((name, meanings.pop(name, ""), ". ".join(sentences)))
     tables = [
         Table("Glossary: parameters", ("Name", "Meaning", "Symbol"), parameters),
-        Table("Glossary: moments", ("Name", "Meaning"), moments),
+        Table("Glossary: moments", ("Name", "Meaning", "Definition"), moments),
         Table("Glossary: variables and aggregates", ("Name", "Meaning"), list(meanings.items())),
     ]
     return [Verbatim(table) for table in tables if table.rows]

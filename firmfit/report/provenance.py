@@ -9,7 +9,7 @@ from typing import Any
 from firmfit.pipeline.replicate import Replication
 from firmfit.tables import Table
 
-_NOT_SHOWN = ("model", "spells", "patterns", "cluster", "sample", "labels", "layout")
+_NOT_SHOWN = ("model", "spells", "patterns", "cluster", "covariance", "sample", "labels", "layout")
 _PACKAGES = ("firmfit", "numpy", "scipy", "numba", "polars", "duckdb", "linearmodels")
 
 
@@ -30,6 +30,7 @@ class Provenance:
             settings |= {"options": study.data.options, "moments": method}
         if estimate:
             settings |= {n: x for n, x in estimate.settings.items() if n not in _NOT_SHOWN}
+            settings["weights"] = estimate.weights  # the matrix itself is in estimate.json
         hashes = {**(data.inputs if data else {}), **self.files}
         if study.model and study.model.file:
             hashes[study.model.name] = study.model.fingerprint

@@ -39,7 +39,7 @@ def test_a_study_solves_and_its_panel_has_its_moments(name, run, tmp_path):
     assert abs(estimate.value - first[1]["value"]) < 4 * estimate.se < 0.3 * estimate.value
     assert all(abs(m.data - m.model) < 4.5 * m.se for m in fit.moments.values())
     described = tomllib.loads(study.read_text())["glossary"]
-    assert {*parameters, *fit.fixed} - described.keys() == set()
+    assert {*parameters, *fit.fixed, *fit.moments} - described.keys() == set()
 
 
 def test_the_commands_need_no_loading_and_no_file_is_replaced(run, tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import subprocess
+from dataclasses import replace
 from html import unescape
 from itertools import pairwise
 from pathlib import Path
@@ -14,8 +15,11 @@ import pytest
 
 import firmfit
 from firmfit.charts import panels
+from firmfit.estimation.fit import MomentFit
+from firmfit.estimation.inference import ChiSquare
 from firmfit.pipeline import audit
 from firmfit.report import charts, latex
+from firmfit.report.summary import summary
 from firmfit.report.typeset import typeset
 from firmfit.studies.labels import Labels
 from firmfit.tables import Figure, Plot, Table
@@ -49,6 +53,11 @@ def report(tmp_path_factory, panel_file):
         eta = 0.1
         sigma = [0.1, 0.8]
         gamma = [0.2, 8.0]
+        [glossary]
+        sigma = "Risk in $, {{50%}} <b>\\nSeen only in the glossary"
+        eta = "@fee"
+        [symbols]
+        eta = '$\\lambda_{{1}}^e$'
         [estimation]
         restarts = 1
         points = 8
@@ -85,6 +94,46 @@ def test_names_stay_text_in_html_and_csv(report):
     assert [row["Moment"] for row in rows] == [MARKUP, f"'{FORMULA}", ODD]
     assert float(rows[0]["Data"]) == report.data.values[MARKUP]
     assert {row["Source"] for row in rows} == {"SYNTHETIC"}
+
+
+def test_a_study_sets_symbols_and_descriptions_which_stay_text(report):
+    tables = report.report.parent / "tables"
+    tex = (tables / "parameters.tex").read_text("utf-8")
+    assert r"Risk in \$, \{50\%\} \textless{}b\textgreater{}, $\sigma$ &" in tex
+    assert "Seen only" not in tex
+    size = report.data.attrition[-1]
+    notes = [f"{size.rows:,} firm-years of {size.firms:,} firms", "covariance", "clustered by firm"]
+    assert all(words in tex for words in notes)
+    assert r"@fee, $\lambda_{1}^{e}$" in (tables / "parameters-held-fixed.tex").read_text("utf-8")
+    assert "'@fee, λ₁^e" in (tables / "parameters-held-fixed.csv").read_text("utf-8")
+    assert "<b>. Seen only in the glossary" in text_of(report.report.read_text("utf-8"))
+    again = firmfit.table(report.report.parent)  # from the stored estimate, without the study
+    assert again.labels.full("eta") == report.study.labels.full("eta")
+
+
+def test_the_summary_follows_the_fit(report):
+    fit = report.estimate
+    good = replace(
+        fit,
+        moments={name: replace(m, fits=True) for name, m in fit.moments.items()},
+        j_test=ChiSquare.of(0.1, 1),
+    )
+    said = summary(replace(report, estimate=good, warnings=[]))
+    assert f"sigma = {fit.values['sigma']:.3g}" in said["What was estimated."]
+    assert (
+        "of every target. At the 5% level the J test does not reject" in said["How well it fits."]
+    )
+    assert said["What not to trust."].endswith("describes real firms.")
+
+    # The wider gap is the smaller one in standard errors.
+    missed = {MARKUP: MomentFit(1, 2, 0.4, 2.5, False), ODD: MomentFit(0.1, 0.2, 0.01, 10, False)}
+    flagged = {"gamma": replace(fit.parameters["gamma"], status="weakly identified")}
+    bad = replace(good, moments=good.moments | missed, j_test=ChiSquare.of(50, 1), converged=False)
+    said = summary(replace(report, estimate=replace(bad, parameters=fit.parameters | flagged)))
+    parts = ["1 of the 3 targets", f"gap is in {ODD}: 0.1 in the data", "J test rejects"]
+    assert all(part in said["How well it fits."] for part in parts)
+    assert "not converge. The estimate of gamma is weakly identified." in said["What not to trust."]
+    assert "No model was" in summary(replace(report, estimate=None))["What was estimated."]
 
 
 def pages(pdf):
@@ -163,6 +212,9 @@ def test_a_papers_report_needs_no_data(tmp_path):
     text = text_of(found.report.read_text("utf-8"))
     assert text.index("cannot fit these moments") < text.index("Targeted moments")
     assert "Table D.3" in text
+    assert text.index("What not to trust") < text.index("cannot fit these moments")
+    files = [f for f in tmp_path.glob("tables/*.tex") if not f.match("glossary-*")]
+    assert [f.stem for f in files if "\\_" in f.read_text("utf-8")] == ["settings"]
     assert "SYNTHETIC" not in text
     assert found.to_dict()["parameters"]["sigma"]["se"] is None
 

@@ -53,4 +53,5 @@ GLOSSARY = {
     "autocorr_investment": "Autocorrelation of the investment rate",
     "sd_equity_issuance": "Std. dev. of equity issuance over assets",
     "sd_log_mpk": "Std. dev. of log sales over capital",
+    "market_residual": "Error in clearing the labor market",
 }
