@@ -84,6 +84,8 @@ def splits(
                         sample = build_sample(each, folder)
                         moments = data_moments(each, sample, covariance, draws, with_analyses=False)
                     except InputError as error:
+                        if name == next(iter(studies)):  # the fault may be in all of them
+                            raise
                         raise InputError(
                             f"In the split {name}: {error}\nTo leave it out, name the others with "
                             "--split."

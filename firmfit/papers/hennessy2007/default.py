@@ -9,19 +9,19 @@ from firmfit.tables import Exhibit, Figure, Plot
 
 
 def figure(context: ExperimentContext) -> list[Exhibit]:
-    """For the commonest choice of capital and debt in the stationary distribution."""
     problem = Model(**context.values, grid="fine").problem()
     schedule, firms = Continuous.of(problem).solve().boundary, problem.solve()
-    commonest = firms.chain.mass.sum(axis=0).argmax()
-    k, b, interest = (
-        float(x[firms.chain.nodes[commonest]]) for x in (firms.capital, firms.debt, firms.interest)
-    )
+    choices, mass = firms.today(np.arange(len(firms.capital))).astype(int), firms.chain.mass.ravel()
+    defaults = np.bincount(choices, mass * firms.today(firms.default))
+    chosen = (defaults if defaults.any() else np.bincount(choices, mass)).argmax()
+    k, b, interest = (float(x[chosen]) for x in (firms.capital, firms.debt, firms.interest))
     realized = problem.net_worth(np.array(k), b, interest, problem.z)
     curves = {"Realized net worth": realized.tolist(), "Default schedule": schedule.tolist()}
     plot = Plot("Net worth", "Next year's shock z′", "", problem.z.tolist(), curves)
+    which = "choice that most defaults follow" if defaults.any() else "commonest choice"
     note = (
-        f"For the commonest choice, capital of {k:.3g} and debt of {b:.3g}. The firm defaults "
-        "after a shock at which its realized net worth is below the schedule, where equity is "
-        "worth nothing. Solved on the fine grid."
+        f"For the {which}: capital of {k:.3g} and debt of {b:.3g}. The firm defaults after a shock "
+        "at which its realized net worth is below the schedule, where equity is worth nothing. "
+        f"Each year {defaults.sum():.3%} of firms default. Solved on the fine grid."
     )
     return [Figure("Endogenous default (Figure 1)", [plot], note)]

@@ -31,7 +31,10 @@ _FREE_FINANCE = dict.fromkeys(("lambda0", "lambda1", "lambda2", "xi"), 0.0)
 _FEES = {"full": (83_410, 616), "small": (107_143, 569), "large": (50_332, 343)}
 _FIRMS = {"full": "All firms", "small": "Small firms", "large": "Large firms"}
 # One-sided p-values in the text, that lambda1 is the same in two splits.
-_TESTS = {("small", "large"): 0.065, ("high_ww", "low_ww"): 0.069}
+_TESTS = {
+    "Small against large firms": ("small", "large", 0.065),
+    "High against low Whited-Wu index": ("high_ww", "low_ww", 0.069),
+}
 
 
 def _finer(context: ExperimentContext) -> ExperimentContext:
@@ -162,11 +165,11 @@ def _fees(context: ExperimentContext) -> list[Exhibit]:
 def _audit_tests(context: ExperimentContext) -> PrintedAndOurs:
     """z = (a − b) / √(se(a)² + se(b)²), since the two splits share no firm."""
     pairs = {}
-    for splits, printed in _TESTS.items():
+    for label, (*splits, printed) in _TESTS.items():
         high, low = (study(split, {}).printed for split in splits)
         se = np.hypot(high.standard_errors["lambda1"], low.standard_errors["lambda1"])
         z = (high.parameters["lambda1"] - low.parameters["lambda1"]) / se
-        pairs[" against ".join(splits)] = printed, NormalDist().cdf(-z)
+        pairs[label] = printed, NormalDist().cdf(-z)
     return pairs
 
 
