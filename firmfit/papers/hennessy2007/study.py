@@ -4,6 +4,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from firmfit.errors import InputError
+from firmfit.estimation.search import Search
 from firmfit.models import hennessy2007
 from firmfit.papers.hennessy2007 import data as data_module
 from firmfit.stats.definition import CustomMoment, Definition, Moment
@@ -156,6 +157,7 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         model={} if has_fee else in_model,
         parameters=dict(zip(BOUNDS, _ESTIMATES[variant], strict=True)),
         standard_errors=dict(zip(BOUNDS, _STANDARD_ERRORS[variant], strict=True)),
+        short_search=Search(restarts=3, max_evaluations=80),
     )
     return Study(
         name="hennessy2007",
