@@ -88,7 +88,10 @@ def moment_table(
         if not is_shared:
             columns[f"{heading}, data"] = {name: m.data for name, m in fit.moments.items()}
             columns[error_heading(f"{heading}, data")] = {n: m.se for n, m in fit.moments.items()}
-        columns[f"{heading}, model"] = {name: m.model for name, m in fit.moments.items()}
+        is_named = is_shared and heading.endswith(" model")
+        columns[heading if is_named else f"{heading}, model"] = {
+            name: m.model for name, m in fit.moments.items()
+        }
     sentences = {heading: notes.of_moments(fit) for heading, fit in estimates.items()}
     if any(len(fit.moments) < len(names) for fit in estimates.values()):
         note = f"A dash marks a moment that was not targeted. {note}"

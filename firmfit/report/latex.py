@@ -22,6 +22,9 @@ _SPECIAL = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "×": r"$\times$",
     "≤": r"$\le$",
     "≥": r"$\ge$",
+    "√": r"$\surd$",
+    "≠": r"$\ne$",
+    "∂": r"$\partial$",
     "≈": r"$\approx$",
     "∞": r"$\infty$",
     "′": "$'$",
@@ -182,26 +185,33 @@ def _row(row: Row, widths: dict[int, int], numeric: list[bool]) -> list[str]:
     def shown(column: int, entry: Entry) -> str:
         text = _text(entry.text)
         if column in widths and text:
-            if row.errors and len(entry) < 1.6 * widths[column]:
-                # Its second line runs beside the errors, which then stay under their numbers.
-                return rf"\smash{{{_ragged(text)}}}"
             return _ragged(text)
         if numeric[column] and text and not entry.is_number:
             return rf"\multicolumn{{1}}{{c}}{{{text}}}"
         return text + (rf"\hphantom{{{entry.padding}}}" if entry.padding else "")
 
-    lines = [_line([shown(*each) for each in enumerate(row.entries)])]
-    if row.errors:
-        lines.append(_line([shown(*each) for each in enumerate(row.errors)]))
+    lines = [
+        [shown(*each) for each in enumerate(line)] for line in (row.entries, row.errors) if line
+    ]
+    if row.errors and any(len(row.entries[c]) > width for c, width in widths.items()):
+        # An error shares its estimate's cell, or a label of several lines would part them.
+        lines = [[_stacked(*cells) for cells in zip(*lines, strict=True)]]
+    text = [_line(cells) for cells in lines]
     if row.remark:
         # It takes no width, or the last column would get all that it adds.
         remark = (
             rf"\parbox[t]{{.94\linewidth}}{{\footnotesize\raggedright {_prose(row.remark)}\strut}}"
         )
-        lines.append(_line([rf"\multicolumn{{1}}{{l}}{{\rlap{{\quad{remark}}}}}"]))
-    if len(lines) > 1:
-        lines[-1] += "[2pt]"
-    return lines
+        text.append(_line([rf"\multicolumn{{1}}{{l}}{{\rlap{{\quad{remark}}}}}"]))
+    if row.errors or row.remark:
+        text[-1] += "[2pt]"
+    return text
+
+
+def _stacked(above: str, below: str) -> str:
+    return (
+        rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{above}\\{below}\end{{tabular}}" if below else above
+    )
 
 
 def _ragged(text: str) -> str:

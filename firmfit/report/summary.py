@@ -1,5 +1,7 @@
 """The sentences that open a report: what was estimated, how well it fits, what not to trust."""
 
+import re
+
 from firmfit.estimation.search import AGREEING_TO_STOP
 from firmfit.pipeline import audit, estimate_notes
 from firmfit.pipeline.estimate_file import Estimate
@@ -16,6 +18,11 @@ def summary(result: Replication) -> dict[str, str]:
     if result.audit:
         paragraphs["Against the paper."] = audit.summary(result.audit)
     doubts = _doubts(estimate) if estimate else []
+    # A caveat's first sentence stands for it. The warnings have the rest.
+    caveats = [
+        x for x in (*result.study.caveats, *result.study.data_caveats) if x in result.warnings
+    ]
+    doubts = [*(re.split(r"(?<=\.) (?=[A-Z])", text)[0] for text in caveats), *doubts]
     if result.synthetic:
         doubts.insert(0, "The data are synthetic, so nothing here describes real firms.")
     if count := len(set(result.warnings)):

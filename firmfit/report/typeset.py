@@ -10,7 +10,7 @@ from firmfit.tables import Cell, Table, format_cell
 
 # Under these headings even an ordinary word, such as "capital", is one of the study's names.
 _NAME_HEADINGS = ("Parameter", "Moment", "Variable", "Aggregate", "Figure", "Regressor", "Loss")
-_MOST_DECIMALS = 6
+_MOST_DECIMALS = 7
 _LONGEST_LAST_CELL = 45
 
 
@@ -89,7 +89,8 @@ def _column(table: Table, index: int, errors: int | None, labels: Labels) -> lis
     """Two entries for each row: its cell, and what stands beneath it."""
     heading = table.columns[index]
     pairs = [(row[index], None if errors is None else row[errors]) for row in table.rows]
-    exact = 2 if heading == "t" else _exact_decimals([cell for pair in pairs for cell in pair])
+    is_t_statistic = heading == "t" and errors is None
+    exact = 2 if is_t_statistic else _exact_decimals([cell for pair in pairs for cell in pair])
     body = pairs[: len(pairs) - table.footer]
     has_large = any(isinstance(value, float) and 10 <= abs(value) < math.inf for value, _ in body)
     entries: list[Entry] = []
@@ -97,6 +98,8 @@ def _column(table: Table, index: int, errors: int | None, labels: Labels) -> lis
         decimals = _decimals(value, error, 2 if has_large else 4) if exact is None else exact
         if "p-value" in (row[0], heading) and isinstance(value, float):
             entries.append(Entry(["<0.001" if value < 0.001 else f"{value:.3f}"], is_number=True))
+        elif isinstance(value, int) and any(isinstance(other, float) for other, _ in pairs):
+            entries.append(Entry([_number(value, None)]))  # a count has no point to align
         else:
             entries.append(_value(value, decimals, heading, labels))
         entries.append(_error(error, decimals, labels))
@@ -152,8 +155,8 @@ def _decimals(value: Cell, error: Cell, usual: int) -> int | None:
     """
     if not isinstance(value, float) or not math.isfinite(value):
         return None
-    if isinstance(error, str) and (exact := _exact_decimals([value])) is not None:
-        return exact  # a fixed parameter
+    if (exact := _exact_decimals([value, error])) is not None:  # fixed, or printed in a paper
+        return exact if isinstance(error, str) else max(exact, usual if abs(value) < 10 else 0)
     magnitude = _magnitude(value) if value else 0
     decimals = max(usual, 2 - magnitude) if magnitude < 1 else 2 if magnitude < 3 else 0
     if isinstance(error, float) and 0 < error < math.inf:

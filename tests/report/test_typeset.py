@@ -9,6 +9,7 @@ import pytest
 from firmfit import InputError, gallery
 from firmfit.api.common import open_study
 from firmfit.papers import catalog
+from firmfit.pipeline.descriptive import descriptive_statistics
 from firmfit.report import latex
 from firmfit.report.typeset import typeset
 from firmfit.studies.labels import Labels, Symbol, plain
@@ -46,6 +47,16 @@ def test_every_name_of_a_paper_has_an_entry(paper):
     assert unexplained(main, solved(main)).union(*map(unexplained, others)) == set()
     assert unexplained(replace(main, glossary={})) > set(main.targets)
     assert [text for text in main.labels.descriptions.values() if "_" in text] == []
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("paper", ["hennessy2007", "yi2024", "bond2009"])
+def test_no_table_of_a_papers_sample_shows_a_code_name(paper, request):
+    is_chinese = catalog.built_in(paper).data.source == "csmar"
+    study = catalog.built_in(paper, options={"sigma_points": 2} if is_chinese else {})
+    sample = study.data.sample(request.getfixturevalue("china" if is_chinese else "us"), False)
+    for table in (descriptive_statistics(study, sample.frame), *study.data.analyses(sample).tables):
+        assert r"\_" not in latex.table(typeset(table, study.labels), ""), table.title
 
 
 @pytest.mark.parametrize("name", gallery.names())
@@ -101,7 +112,7 @@ TABLE = Table(
     "Estimates",
     ("Parameter", "Estimate", "Std. error", "Paper"),
     [
-        ("phi_k", -123.456, 25.71, 0.35),
+        ("phi_k", -123.456789, 25.712345, 0.35),
         ("debt", 0.0123456, 0.0000456, 1.128),
         ("resale", 0.5, "fixed", None),
         ("p-value", 1e-9, None, None),

@@ -42,4 +42,5 @@ GLOSSARY = {
     "autocorr_q": "Autocorrelation of Q",
     "autocorr_cash_flow": "Autocorrelation of cash flow",
     "autocorr2_cash_flow": "Second-order autocorrelation of cash flow",
+    "firm_year": "firm and year\nBoth kinds of fixed effect",
 }
