@@ -72,7 +72,7 @@ def data_folder(data: Any, study: Study, paths: object = ()) -> Iterator[Path]:
         yield Path(data)
         return
     keys = {"firm": "firm", "year": "year"} if study.data.source == "panel" else {}
-    with TemporaryDirectory() as folder:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         load(study.data.source, data, Path(folder), keys)
         yield Path(folder)
 

@@ -21,11 +21,13 @@ from firmfit.files import locked, sha256
 from firmfit.papers import catalog
 from firmfit.pipeline.estimate_file import Estimate
 from firmfit.pipeline.experiments import Experiments, run_experiments, select
+from firmfit.pipeline.first_run import second_process, sharing_with
 from firmfit.pipeline.load import RawFiles, refuse_real_data
 from firmfit.pipeline.replicate import DataSource, Replication, replicate_study
 from firmfit.pipeline.runtime import start_runtime
 from firmfit.pipeline.side_by_side import SideBySide, default_names
 from firmfit.report import Provenance, write_experiments, write_report, write_side_by_side
+from firmfit.report.charts import load_fonts
 from firmfit.stats.weights import Weights
 from firmfit.studies.labels import Labels
 
@@ -166,17 +168,21 @@ def demo(
     study = paper.study(seed)
     with (
         start_runtime(device, workers, scheduler, out, progress) as runtime,
-        TemporaryDirectory() as scratch,
+        TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        second_process() as second,
     ):
         folder = Path(data or Path(out or scratch) / "data")
         refuse_real_data(folder)
         runtime.progress.note("Writing a SYNTHETIC extract. A first run also compiles the solver.")
+        runtime = sharing_with(second, runtime, meanwhile=load_fonts)
+        if second and runtime.folder:
+            second.submit(load_fonts)
         extract = RawFiles("compustat", [paper.write_extract(folder / "raw", seed)], {})
         result = replicate_study(study, DataSource(folder, [extract]), {}, [], runtime)
         if runtime.folder:
             runtime.progress.stage("Writing the report")
             command = f"firmfit demo --seed {seed} --device {device}"
-            result.report = write_report(result, Provenance(command, {}), runtime.folder)
+            result.report = write_report(result, Provenance(command, {}), runtime.folder, second)
     return result
 
 

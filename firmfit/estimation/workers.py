@@ -1,5 +1,6 @@
 """Evaluates the model at many points: in this process, in local processes, or on a dask cluster."""
 
+import gc
 import logging
 import os
 import pickle
@@ -7,7 +8,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -112,20 +113,20 @@ def _as_completed(
             yield task
 
 
-class _ProcessRunner:
+def process_pool(workers: int) -> Any:
     """Starts fresh processes, since polars hangs after a fork. Scripts need no __main__ guard."""
+    import loky
 
+    threads = dict.fromkeys(_THREAD_SETTINGS, str(max(1, cores.threads() // workers)))
+    return loky.ProcessPoolExecutor(
+        workers, env=threads, initializer=_initialise_worker, initargs=(os.getpid(),)
+    )
+
+
+class _ProcessRunner:
     def __init__(self, workers: int) -> None:
         self._workers, self._lock = workers, Lock()
-        self._pool = self._start()
-
-    def _start(self) -> Any:
-        import loky
-
-        threads = dict.fromkeys(_THREAD_SETTINGS, str(max(1, cores.threads() // self._workers)))
-        return loky.ProcessPoolExecutor(
-            self._workers, env=threads, initializer=_initialise_worker, initargs=(os.getpid(),)
-        )
+        self._pool = process_pool(workers)
 
     def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
         pickled, pending = _pickle(function), dict(enumerate(points))
@@ -140,11 +141,27 @@ class _ProcessRunner:
             except BrokenExecutor:
                 with self._lock:
                     if self._pool is pool:  # unless another thread has replaced it
-                        self._pool = self._start()
+                        self._pool = process_pool(self._workers)
         raise _workers_died(next(iter(pending.values())))
 
     def close(self) -> None:
         self._pool.shutdown(kill_workers=True)
+
+
+@dataclass(frozen=True)
+class PairRunner:
+    """This process and a `second` one, which is already started, take every other point."""
+
+    second: Executor
+
+    def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
+        pickled = _pickle(function) if len(points) > 1 else b""
+        submit = partial(self.second.submit, _evaluate_pickled, pickled)
+        tasks = {submit(points[index]): index for index in range(1, len(points), 2)}
+        for index in range(0, len(points), 2):
+            yield index, _evaluate(function, points[index])
+        for task in _as_completed(tasks):
+            yield tasks[task], task.result()
 
 
 def _initialise_worker(parent: int) -> None:
@@ -162,6 +179,7 @@ def _initialise_worker(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(100_000)  # as on the command line: imports and compiling make little garbage
     os.dup2(2, 1)  # what a model prints must stay out of --json
     Thread(target=watch, daemon=True).start()
 

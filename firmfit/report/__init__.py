@@ -1,5 +1,6 @@
 """The report: one HTML page, with each table as LaTeX and CSV and each figure as PDF."""
 
+from concurrent.futures import Executor
 from pathlib import Path
 
 from firmfit.pipeline.experiments import Experiments
@@ -25,7 +26,9 @@ __all__ = [
 ]
 
 
-def write_report(result: Replication, provenance: Provenance, out: Path) -> Path:
+def write_report(
+    result: Replication, provenance: Provenance, out: Path, second: Executor | None = None
+) -> Path:
     sections = outline.replication_sections(result, provenance)
     page = Page(
         title=result.study.title,
@@ -36,7 +39,7 @@ def write_report(result: Replication, provenance: Provenance, out: Path) -> Path
         labels=result.study.labels,
         summary=summary(result),
     )
-    return write_page(page, out / "report.html", out)
+    return write_page(page, out / "report.html", out, second)
 
 
 def write_experiments(study: Study, result: Experiments, out: Path) -> Path:

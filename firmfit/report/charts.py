@@ -3,6 +3,8 @@
 import base64
 import io
 import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import matplotlib as mpl
@@ -33,6 +35,20 @@ def render(chart: Chart, label: str) -> Rendered:
         canvas.savefig(svg, format="svg", metadata={"Date": None})
     image = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return Rendered(image, pdf.getvalue(), lacking)
+
+
+def render_all(charts: Sequence[Chart], label: str, second: Executor | None) -> list[Rendered]:
+    """A `second` process draws every other chart."""
+    sent = {}
+    if second:
+        sent = {n: second.submit(render, charts[n], label) for n in range(0, len(charts), 2)}
+    here = {n: render(chart, label) for n, chart in enumerate(charts) if n not in sent}
+    return [sent[n].result() if n in sent else here[n] for n in range(len(charts))]
+
+
+def load_fonts() -> None:
+    """Import what `render` needs, and list the fonts, which takes seconds on a first run."""
+    render(Chart("", "", lambda canvas: canvas.text(0, 0, "0")), "")
 
 
 def labelled(figure: Figure, labels: Labels) -> Figure:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
@@ -56,9 +57,9 @@ class Page:
     summary: Mapping[str, str] = field(default_factory=dict)
 
 
-def write_page(page: Page, path: Path, folder: Path) -> Path:
+def write_page(page: Page, path: Path, folder: Path, second: Executor | None = None) -> Path:
     """Tables and figures go to `folder`/tables and `folder`/figures."""
-    html, contents = render(page)
+    html, contents = render(page, second=second)
     tables = [Path(name).name for name in contents if name.endswith(".tex")]
     contents["tables/all.tex"] = latex.document(tables).encode()
     _replace_files(folder, contents)
@@ -66,9 +67,12 @@ def write_page(page: Page, path: Path, folder: Path) -> Path:
     return path
 
 
-def render(page: Page, names: Sequence[str] = ()) -> tuple[bytes, dict[str, bytes]]:
+def render(
+    page: Page, names: Sequence[str] = (), second: Executor | None = None
+) -> tuple[bytes, dict[str, bytes]]:
     """The HTML, and the files that go with it. `names` replace those taken from the titles."""
     exhibits = _Exhibits(SYNTHETIC if page.synthetic else "", page.labels, names)
+    exhibits.draw([item for section in page.sections for item in section.items], second)
     sections = [
         {
             "title": section.title,
@@ -98,6 +102,15 @@ class _Exhibits:
         self.files: dict[str, bytes] = {}
         self.warnings: list[str] = []
 
+    def draw(self, items: Sequence[Item], second: Executor | None) -> None:
+        """Draw the figures among `items`, which `block` then takes in the same order."""
+        found = [
+            panels(charts.labelled(item, self.labels)) if isinstance(item, Figure) else item
+            for item in items
+            if isinstance(item, Figure | Chart)
+        ]
+        self._drawn = zip(found, charts.render_all(found, self.label, second), strict=True)
+
     def block(self, item: Item) -> dict[str, Any]:
         if isinstance(item, str):
             return {"kind": "text", "text": prose(item, self.labels)}
@@ -107,8 +120,8 @@ class _Exhibits:
             return self._table(item.table, Labels())
         if isinstance(item, Table):
             return self._table(item, self.labels)
-        chart = panels(charts.labelled(item, self.labels)) if isinstance(item, Figure) else item
-        name, drawn = self._name("figures", chart.title, "pdf"), charts.render(chart, self.label)
+        chart, drawn = next(self._drawn)
+        name = self._name("figures", chart.title, "pdf")
         self.files[f"{name}.pdf"] = drawn.pdf
         if drawn.lacks_glyphs:
             self.warnings.append(

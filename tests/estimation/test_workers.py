@@ -5,7 +5,9 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
 import loky
@@ -13,7 +15,7 @@ import pytest
 
 import firmfit
 import firmfit.files
-from firmfit.estimation.workers import runner
+from firmfit.estimation.workers import PairRunner, runner
 
 
 def finished(process):
@@ -123,3 +125,13 @@ def test_workers_keep_to_the_cores_of_their_job(
         assert pool.call_args.args == (started,)
         assert pool.call_args.kwargs["env"]["NUMBA_NUM_THREADS"] == str(threads)
     assert (f"lowered from {asked} to {started}" in caplog.text) == (started < asked)
+
+
+@pytest.mark.parametrize("count", [0, 1, 5])
+def test_a_pair_of_processes_takes_every_other_point(count):
+    def function(values):
+        return [values["a"] ** 2, threading.get_ident() == threading.main_thread().ident]
+
+    with ThreadPoolExecutor(1) as second:
+        found = dict(PairRunner(second).run(function, [{"a": a} for a in range(count)]))
+    assert found == {a: (a * a, a % 2 == 0) for a in range(count)}

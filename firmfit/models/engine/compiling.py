@@ -29,6 +29,11 @@ def subroutine(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return njit(no_cpython_wrapper=True, **options)
 
 
+def stores_kernels() -> bool:
+    """Whether the kernels declared so far are all kept for other processes."""
+    return _say_that_nothing_is_stored.cache_info().currsize == 0
+
+
 @cache
 def _say_that_nothing_is_stored() -> None:
     if multiprocessing.parent_process() is None:  # a worker would only repeat it

@@ -1,8 +1,11 @@
-"""Kernels run where numba can store nothing."""
+"""Kernels compile ahead of their use, and run where numba can store nothing."""
 
 import os
 import subprocess
 import sys
+
+from firmfit.models.engine.cpu import ahead, continuous
+from firmfit.models.lei2023 import Model
 
 PROGRAM = """
 from firmfit.models.engine.compiling import kernel
@@ -29,3 +32,12 @@ def test_a_read_only_install_compiles_anew_and_says_so_once(tmp_path):
     ran = subprocess.run(command, env=os.environ | folders, capture_output=True, text=True)
     assert ran.stdout == "42\n", ran.stderr
     assert ran.stderr.count("compiled anew") == 1
+
+
+def test_compiling_ahead_gives_the_signature_that_a_model_needs():
+    kernels = continuous._local_search, continuous._refine_between_lines
+    Model(rho=0.8, sigma=0.12, psi0=0.1, eta1=0.06, s=0.4, grid="coarse").economy()
+    needed = [list(kernel.signatures) for kernel in kernels]
+    ahead.compile_local_search()
+    ahead.compile_grid_search()
+    assert [kernel.signatures for kernel in kernels] == needed
