@@ -5,6 +5,7 @@ import logging
 import os
 import pickle
 import signal
+import socket
 import sys
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from importlib import metadata
 from queue import Empty, SimpleQueue
 from threading import Lock, Thread
 from typing import Any, Protocol
@@ -189,15 +191,10 @@ def _checking_the_version() -> Callable[[bytes, Mapping[str, float]], Outcome]:
 
     A nested function travels whole, so that it can speak where firmfit is older or missing.
     """
-    from firmfit import __version__
-
     fingerprint = code_fingerprint()
-    ours = f"firmfit {__version__} (source {fingerprint[:8]})"
+    ours = f"firmfit {metadata.version('firmfit')} (source {fingerprint[:8]})"
 
     def evaluate(pickled: bytes, values: Mapping[str, float]) -> Any:
-        import socket
-        from importlib import metadata
-
         try:
             from firmfit.files import code_fingerprint
 
