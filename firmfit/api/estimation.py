@@ -167,8 +167,8 @@ def estimate(
     """
     if published and moments is not None:
         raise InputError("Give --published or --moments, not both.")
-    fields = {"targets": targets, "weights": weights, "grid": grid, "cluster": cluster}
-    fields |= {"constraints": constraints, "data": data, "published": published}
+    fields: dict[str, Any] = {"targets": targets, "weights": weights, "grid": grid}
+    fields |= {"cluster": cluster, "constraints": constraints, "data": data, "published": published}
     opened = open_study(study, variant, options, parameters, seed=seed, search=search, **fields)
     opened.require_model()
     observed = DataMoments.read(moments) if isinstance(moments, str | Path) else moments

@@ -123,8 +123,8 @@ def replicate(
         raise InputError(
             "--published uses no data. Leave it out, or the files, --stata and --cluster."
         )
-    fields = {"targets": targets, "weights": weights, "grid": grid, "cluster": cluster}
-    fields |= {"constraints": constraints, "data": data, "published": published}
+    fields: dict[str, Any] = {"targets": targets, "weights": weights, "grid": grid}
+    fields |= {"cluster": cluster, "constraints": constraints, "data": data, "published": published}
     opened = open_study(study, variant, options, parameters, seed=seed, search=search, **fields)
     if published and opened.model is None:
         raise InputError(f"{opened.name} has no model, so --published leaves nothing to report.")

@@ -49,7 +49,8 @@ def _text(text: Text) -> str:
 
 
 def _prose(text: Text) -> str:
-    return re.sub("`([^`]*)`", r"\\texttt{\1}", _text(text))
+    quoted = re.sub(r'(?<!\S)"([^"]*)"', r"“\1”", _text(text))
+    return re.sub("`([^`]*)`", r"\\texttt{\1}", quoted)
 
 
 def _symbol(symbol: Symbol) -> str:

@@ -60,7 +60,9 @@ def _fit(estimate: Estimate) -> str:
     missed = {name: m for name, m in moments.items() if not m.fits}
     rule = "two standard errors" if estimate.has_errors else "10%"
     share = (
-        f"{len(moments) - len(missed)} of the {len(moments)} targets" if missed else "every target"
+        f"{len(moments) - len(missed) or 'none'} of the {len(moments)} targets"
+        if missed
+        else "every target"
     )
     sentences = [f"The model is within {rule} of {share}."]
     if missed:

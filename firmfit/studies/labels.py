@@ -119,8 +119,12 @@ class Labels:
         """
         parts: Text = []
         end = 0
+        # A text may write the symbol itself, as φ_k.
+        spelt = {self.symbol(name): name for name in self.symbols}
         for match in re.finditer(r"`[^`]*`|\w+=\S+|(?<![\w'’-])\w+(?:\.[\w*^()]*[\w)])?", text):
             name = match[0]
+            if "_" in name and name not in self.descriptions:
+                name = spelt.get(Symbol.parse(name), name)
             if self.symbol(name):
                 is_word = name in ("a", "A", "I") or (name.isalpha() and not Symbol.parse(name))
                 is_name = not is_word or text.startswith(" = ", match.end())

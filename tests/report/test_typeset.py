@@ -99,7 +99,7 @@ def test_a_moment_that_is_defined_anew_loses_the_papers_description():
 
 
 def test_sentences_keep_ordinary_words_and_commands():
-    text = "The firm's debt and a resale move sd_ik if a = 1 or phi_k = s. Use `phi_k`, --set s=1."
+    text = "The firm's debt and a resale move sd_ik if a = 1 or φ_k = s. Use `phi_k`, --set s=1."
     parts = LABELS.sentence(text)
     assert plain(parts) == (
         "The firm's debt and a resale move volatility of investment if a = 1 or φₖ = s. "

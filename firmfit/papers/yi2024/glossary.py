@@ -1,5 +1,6 @@
 """What the names in Yi (2024) mean. Tables show an entry's first line."""
 
+SYMBOLS = {"f_k": "F_k", "f_h": "F_h"}
 GLOSSARY = {
     "gamma": "Convex cost of adjusting other capital",
     "f_k": "Fixed cost of adjusting other capital\nPer unit of it",
@@ -44,9 +45,9 @@ GLOSSARY = {
     "revenue": "Revenue",
     "spike_k": "Share of investment spikes, other capital",
     "spike_h": "Share of investment spikes, real estate",
-    "mean_h_k": "Mean of h/k",
-    "median_h_k": "Median of h/k",
-    "skew_h_k": "Skewness of h/k",
+    "mean_h_k": "Mean ratio of real estate to other capital",
+    "median_h_k": "Median ratio of real estate to other capital",
+    "skew_h_k": "Skewness of real estate over other capital",
     "autocorr_investment_k": "Autocorrelation of investment, other capital",
     "autocorr_investment_h": "Autocorrelation of investment, real estate",
     "relative_spike_k": "Share of relative spikes, other capital",
@@ -55,6 +56,6 @@ GLOSSARY = {
     "relative_negative_spike_h": "Share of negative relative spikes, real estate",
 }
 for n in range(1, 6):
-    GLOSSARY[f"mean_h_k_q{n}"] = f"Mean of h/k in size quintile {n}"
+    GLOSSARY[f"mean_h_k_q{n}"] = f"Mean ratio of real estate to other capital, size quintile {n}"
     GLOSSARY[f"constrained_share_q{n}"] = f"Share of constrained firms in size quintile {n}"
     GLOSSARY[f"in_quintile_{n}"] = f"Share of firms that are in size quintile {n}"
