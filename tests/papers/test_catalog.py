@@ -28,4 +28,4 @@ def test_a_paper_needs_only_its_own_files_and_a_line_of_the_catalogue(tmp_path, 
     investment = result["moments"]["mean_investment"]["data"]
     assert result["parameters"]["delta"]["value"] == pytest.approx(investment, rel=1e-4)
     assert [check["verdict"] for check in result["audit"]] == ["reproduced"]
-    assert "Investment against delta" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "Investment against δ" in (tmp_path / "out" / "report.html").read_text("utf-8")
