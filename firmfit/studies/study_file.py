@@ -135,6 +135,7 @@ def from_dict(
         data=printed_data | published,
         data_errors=published_errors,
         data_covariance={} if published else kept_covariance,
+        short_search=None if published else study.printed.short_search,
         model={n: x for n, x in study.printed.model.items() if n not in moments | model_moments},
     )
     if "model" in content:

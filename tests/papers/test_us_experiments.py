@@ -5,6 +5,8 @@ import pytest
 
 import firmfit
 from firmfit import InputError
+from firmfit.api.common import open_study
+from firmfit.estimation.search import Search
 from firmfit.models import catherine2022, hennessy2007
 from firmfit.papers import catalog
 from firmfit.papers.catherine2022.misspecification import binned_effects
@@ -82,3 +84,9 @@ def test_market_to_book_is_last_years_closing_value_over_assets():
     expected = (equity + debt) / (capital + x["price"] * model.h)
     assert lag == 1
     assert firms.mean(np.abs(closing / expected - 1)) < 0.005
+
+
+def test_the_short_search_is_for_the_papers_own_moments_only():
+    assert open_study("hennessy2007", published=True).search != Search()
+    own = open_study({"base": "hennessy2007", "published": {"mean_leverage": 0.8}}, published=True)
+    assert own.search == Search() and own.finish_on_fine
