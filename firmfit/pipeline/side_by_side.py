@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from firmfit.estimation.inference import Z_95
 from firmfit.files import json_numbers
 from firmfit.pipeline import estimate_notes as notes
 from firmfit.pipeline.estimate_file import Estimate
@@ -44,6 +45,11 @@ def parameter_table(
     rows = [(name, *(column.get(name) for column in columns.values())) for name in names]
     rows += [(n, *(footers.get(heading, {}).get(n) for heading in columns)) for n in filled]
     sentences = {key: notes.method(fit) + notes.doubts(fit) for key, fit in estimates.items()}
+    for key, fit in estimates.items():
+        if fit.critical_value > Z_95:
+            sentences[key].append(
+                f"With few clusters, a 95% interval needs {fit.critical_value:.2f} standard errors."
+            )
     note = f"Estimates by the simulated method of moments. {notes.by_column(sentences)} {note}"
     return Table(title, ("Parameter", *columns), rows, note.strip(), footer=len(filled))
 
@@ -126,11 +132,16 @@ class SideBySide(Result):
         """`labels` has each estimate's. A name gets none if they disagree about it."""
         descriptions: dict[str, set[str]] = {}
         symbols: dict[str, str] = {}
-        for fit, own in zip(estimates.values(), labels, strict=True):
-            for name in own.descriptions.keys() & {*fit.parameters, *fit.fixed, *fit.moments}:
-                descriptions.setdefault(name, set()).add(own.descriptions[name])
+        pairs = list(zip(estimates.values(), labels, strict=True))
+        for fit, own in pairs:
+            # One that stores no descriptions takes those of another estimate of its study.
+            kin = [x for other, x in pairs if other.study == fit.study and x.descriptions]
+            known = own.descriptions or (kin[0].descriptions if kin else {})
+            for name in (*fit.parameters, *fit.fixed, *fit.moments):
+                descriptions.setdefault(name, set()).add(known.get(name, name))
             symbols = {**own.symbols, **symbols}
         agreed = {name: min(texts) for name, texts in descriptions.items() if len(texts) == 1}
+        described = {name: text for name, text in agreed.items() if text != name}
         shown = {name for fit in estimates.values() for name in (*fit.parameters, *fit.moments)}
         warnings = []
         if differing := sorted(shown & descriptions.keys() - agreed.keys()):
@@ -140,7 +151,7 @@ class SideBySide(Result):
             )
         for heading, fit in estimates.items():
             warnings += [f"{heading}: {warning}" for warning in fit.warnings]
-        return cls(dict(estimates), Labels(agreed, symbols), title, warnings)
+        return cls(dict(estimates), Labels(described, symbols), title, warnings)
 
     @property
     def synthetic(self) -> bool:

@@ -103,6 +103,8 @@ def _column(table: Table, index: int, errors: int | None, labels: Labels) -> lis
         else:
             entries.append(_value(value, decimals, heading, labels))
         entries.append(_error(error, decimals, labels))
+    # The statistics below the rule are of several kinds, so they are not aligned.
+    entries[2 * len(body) :] = [replace(e, is_number=False) for e in entries[2 * len(body) :]]
     return _aligned(entries) if table.is_numeric(index) else entries
 
 

@@ -84,6 +84,10 @@ def test_a_name_with_two_meanings_gets_neither():
     found = firmfit.table(paper, replace(paper, settings=paper.settings | {"labels": labels}))
     assert "sigma" not in found.labels.descriptions
     assert "describe sigma differently" in found.warnings[0]
+    own = Estimate.read(OWN)
+    own = replace(own, parameters={"sigma": own.parameters["scale"]})
+    assert "sigma" not in firmfit.table(paper, own).labels.descriptions
+    assert "sigma" in firmfit.table(paper, paper).labels.descriptions
 
 
 @pytest.mark.parametrize(
