@@ -158,8 +158,10 @@ class PairRunner:
 
     def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
         pickled = _pickle(function) if len(points) > 1 else b""
-        submit = partial(self.second.submit, _evaluate_pickled, pickled)
-        tasks = {submit(points[index]): index for index in range(1, len(points), 2)}
+        tasks = {
+            self.second.submit(_evaluate_pickled, pickled, points[index]): index
+            for index in range(1, len(points), 2)
+        }
         for index in range(0, len(points), 2):
             yield index, _evaluate(function, points[index])
         for task in _as_completed(tasks):

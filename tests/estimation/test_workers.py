@@ -85,7 +85,7 @@ def test_workers_and_a_scheduler_are_not_both_taken(study):
         firmfit.estimate(study, published=True, workers=2, scheduler="tcp://127.0.0.1:1")
 
 
-def test_a_worker_with_other_source_is_named(study, monkeypatch):
+def test_a_worker_with_other_source_is_named(monkeypatch):
     from distributed import LocalCluster
 
     ours = firmfit.files.code_fingerprint()[:8]
@@ -93,9 +93,10 @@ def test_a_worker_with_other_source_is_named(study, monkeypatch):
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, processes=False, **local) as cluster,
+        runner(scheduler=cluster.scheduler_address) as workers,
         pytest.raises(firmfit.InputError) as refused,
     ):
-        firmfit.estimate(study, published=True, scheduler=cluster.scheduler_address)
+        list(workers.run(lambda values: [values["a"]], [{"a": 1}]))
     version = f"firmfit {firmfit.__version__}"
     assert (
         f"has {version} (source {ours}), but a worker on {socket.gethostname()} has {version} "

@@ -52,7 +52,7 @@ def scan(path: Path, scratch: Scratch) -> tuple[pl.LazyFrame, int, list[dict[str
     # Each cell passes through a Python object, so a large file goes to disk block by block.
     size, rows = max(1, CELLS_AT_ONCE // max(1, len(formats))), 0
     blocks: list[pl.LazyFrame] = []
-    times: dict[str, Any] = {}
+    times: dict[Any, Any] = {}
     while True:
         cells, _ = read(str(path), row_offset=rows, row_limit=size, output_format="dict", **options)
         columns = [

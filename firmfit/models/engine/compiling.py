@@ -26,7 +26,8 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 def subroutine(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function that only the kernels of its own file call. It is stored with them."""
-    return njit(no_cpython_wrapper=True, **options)
+    options["no_cpython_wrapper"] = True
+    return njit(**options)
 
 
 def stores_kernels() -> bool:
