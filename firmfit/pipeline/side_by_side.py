@@ -134,9 +134,9 @@ class SideBySide(Result):
         symbols: dict[str, str] = {}
         pairs = list(zip(estimates.values(), labels, strict=True))
         for fit, own in pairs:
-            # One that stores no descriptions takes those of another estimate of its study.
-            kin = [x for other, x in pairs if other.study == fit.study and x.descriptions]
-            known = own.descriptions or (kin[0].descriptions if kin else {})
+            # A description that it lacks may come from another estimate, but only of its study.
+            kin = [x.descriptions for other, x in pairs if other.study == fit.study]
+            known = {name: text for each in (*kin, own.descriptions) for name, text in each.items()}
             for name in (*fit.parameters, *fit.fixed, *fit.moments):
                 descriptions.setdefault(name, set()).add(known.get(name, name))
             symbols = {**own.symbols, **symbols}
