@@ -52,7 +52,7 @@ def _no_estimate(result: Replication) -> str:
             f"No model was. The report gives the {_counted(len(data.values), 'moment')} of a "
             f"sample of {data.size['rows']:,} firm-years of {data.size['firms']:,} firms."
         )
-    return "Nothing, since there are no targets to fit. The report solves the model at the study's own values."
+    return "Nothing: there are no targets. The model is solved at the study's own values."
 
 
 def _fit(estimate: Estimate) -> str:

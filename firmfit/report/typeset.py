@@ -146,7 +146,7 @@ def _exact_decimals(cells: Sequence[Cell]) -> int | None:
     """The few decimals that show all of `cells` exactly, as for a paper's printed figures."""
     numbers = [cell for cell in cells if isinstance(cell, float) and math.isfinite(cell)]
     return next(
-        (n for n in range(5) if all(abs(round(x, n) - x) <= 1e-9 * abs(x) for x in numbers)), None
+        (n for n in range(5) if all(abs(round(x, n) - x) <= 1e-11 * abs(x) for x in numbers)), None
     )
 
 
