@@ -27,9 +27,8 @@ from firmfit.pipeline.batches import BatchRunner
 from firmfit.studies.moment_function import MomentFunction
 
 ROOT = Path(__file__).parents[1]
-# On the relative gap of an exact and of a simulated moment above 0.001. The least difference in a
-# policy can send a simulated firm to another grid point.
-TOLERANCES = 1e-6, 1e-3
+# On the gap at the median point and at the worst. docs/gpu.md says why a few points differ more.
+TOLERANCES = 1e-6, 1e-4
 
 
 def nearby_points(name: str, grid: str, count: int) -> tuple[MomentFunction, list[dict]]:
@@ -53,12 +52,10 @@ def evaluate(runner: Runner, function: MomentFunction, points: list[dict]) -> li
     return outcomes
 
 
-def largest_gaps(function: MomentFunction, point: dict, found: list, expected: list) -> list[float]:
-    """Among the exact moments, and among the simulated ones."""
-    on_cpu = replace(function, device="cpu")
-    is_simulated = np.isin(function.names, on_cpu.measure(on_cpu.economy(point)).simulated)
-    gaps = abs(np.subtract(found, expected)) / np.maximum(np.abs(expected), 1e-3)
-    return [gaps[:, kind].max(initial=0) for kind in (~is_simulated, is_simulated)]
+def gaps_to_cpu(found: list, expected: list) -> tuple[float, float]:
+    """The median and the largest, over points, of the largest relative gap in a moment."""
+    gaps = (abs(np.subtract(found, expected)) / np.maximum(np.abs(expected), 1e-3)).max(axis=1)
+    return float(np.median(gaps)), float(gaps.max())
 
 
 def machine() -> list[str]:
@@ -96,7 +93,7 @@ def compare(study: str, grid: str, count: int) -> tuple[str, bool]:
         moments.append(evaluate(runner, function, points))  # read back, so no work is still queued
         seconds.append((time.perf_counter() - started) / count)
     expected, alone, together = moments
-    gaps = largest_gaps(on_gpu, points[0], together, expected)
+    gaps = gaps_to_cpu(together, expected)
     cells = [study, *(f"{x:.3f}" for x in seconds), *(f"{x:.0e}" for x in gaps)]
     row = f"| {' | '.join(cells)} | {'yes' if together == alone else 'NO'} |"
     return row, all(np.less_equal(gaps, TOLERANCES)) and together == alone
@@ -123,7 +120,7 @@ def main(arguments: list[str] | None = None) -> int:
         output, all_passed = hardware_tests()
         write(*output, "", f"## Seconds per point, on the {options.grid} grid", "")
         times = f"CPU | GPU | GPU, batch of {options.points}"
-        write(f"| Study | {times} | Gap, exact | Gap, simulated | Batch equals single |")
+        write(f"| Study | {times} | Median gap | Largest gap | Batch equals single |")
         write("|---|--:|--:|--:|--:|--:|---|")
         for study in options.studies:
             try:

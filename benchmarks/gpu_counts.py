@@ -3,7 +3,7 @@
     python benchmarks/gpu_counts.py [STUDY...] [--grid coarse|fast|fine] [--points 16]
 
 The models run on the tests' stand-in for CuPy, whose `Usage` defines each count. Nothing is timed.
-Gaps are the largest relative differences from the CPU's moments.
+Gaps are relative differences from the CPU's moments.
 It exits 1 if a batch's moments are not those of its points solved alone.
 """
 
@@ -20,7 +20,7 @@ from firmfit.pipeline.batches import BatchRunner
 from firmfit.studies.moment_function import MomentFunction
 
 sys.path.insert(0, str(Path(__file__).parent))
-from gpu import evaluate, largest_gaps, nearby_points
+from gpu import evaluate, gaps_to_cpu, nearby_points
 
 STAND_IN = Path(__file__).parents[1] / "tests" / "models" / "engine" / "cuda" / "standin"
 COLUMNS = "Launches", "Operations run", "Synchronisations", "kB to the GPU", "kB back"
@@ -45,7 +45,7 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     with device.using("cuda"):  # the check on first use is not counted
         pass
-    titles = "Study", "Points", *COLUMNS, "Largest array back", "Gap, exact", "Gap, simulated"
+    titles = "Study", "Points", *COLUMNS, "Largest array back", "Median gap", "Largest gap"
     print(f"Counts are per point.\n\n| {' | '.join(titles)} |\n|---|{'--:|' * (len(titles) - 1)}")
     differing = []
     for study in options.studies:
@@ -54,7 +54,7 @@ def main(arguments: list[str] | None = None) -> int:
         alone, cells = counted(SerialRunner(), function, points)
         print(f"| {study} | 1 | {cells} | | |")
         together, cells = counted(BatchRunner(len(points)), function, points)
-        gaps = " | ".join(f"{x:.0e}" for x in largest_gaps(function, points[0], together, on_cpu))
+        gaps = " | ".join(f"{x:.0e}" for x in gaps_to_cpu(together, on_cpu))
         print(f"| | {len(points)} | {cells} | {gaps} |", flush=True)
         if together != alone:
             differing.append(study)
