@@ -10,6 +10,7 @@ from typing import Any
 
 from firmfit.errors import InputError
 from firmfit.estimation.workers import (
+    Failure,
     Function,
     NamedPoints,
     Outcome,
@@ -75,6 +76,8 @@ class _BatchesOnWorkers:
         task: Any = partial(_solve_batch, function, self.workers > 1)
         results: Iterator[tuple[int, Any]] = self.pool.run(task, batches)
         for number, result in results:
+            if isinstance(result, Failure):  # in what its points share
+                result = Returned(enumerate([result] * len(batches[number].points)))
             for position, outcome in result.value:
                 yield number * size + position, outcome
 
