@@ -157,7 +157,13 @@ def _replace_files(folder: Path, contents: dict[str, bytes]) -> None:
         write_file(folder / name, content)
     for name in earlier:
         if name not in contents and re.fullmatch(r"(tables|figures)/[a-z0-9-]+\.\w+", str(name)):
-            (folder / name).unlink(missing_ok=True)
+            try:
+                (folder / name).unlink(missing_ok=True)
+            except PermissionError as error:  # as on Windows, while another program has it open
+                raise InputError(
+                    f"Cannot remove {folder / name}, which belongs to an earlier report. Close it "
+                    "if another program has it open, and repeat the command."
+                ) from error
     write_document(listing, "files", _LIST_VERSION, {"files": list(contents)})
 
 
