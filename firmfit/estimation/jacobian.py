@@ -45,10 +45,10 @@ def jacobian(objective: Objective, point: np.ndarray) -> list[Column | None]:
 
 
 def wide_jacobian(objective: Objective, point: np.ndarray) -> list[Column | None]:
-    """As `jacobian`, from three wide steps that are not checked: six solves for each parameter."""
+    """As `jacobian`, for moments that are known to ripple: it does not try narrow steps first."""
     axes = [_Axis(objective, point, j) for j in range(len(point))]
     objective.model.progress.stage("Computing the Jacobian")
-    return objective.model.side_by_side(partial(_wide_column, jumps=False, doubles=False), axes)
+    return objective.model.side_by_side(partial(_wide_column, jumps=False), axes)
 
 
 class _Axis:
@@ -146,7 +146,7 @@ def _flat_column(axis: _Axis, step: float) -> Column:
     return wide or axis.column(zeros, zeros, step)
 
 
-def _wide_column(axis: _Axis, jumps: bool, doubles: bool = True) -> Column | None:
+def _wide_column(axis: _Axis, jumps: bool) -> Column | None:
     """The mean of three differences at wide steps, which double until those agree."""
     best, least, step = None, np.inf, min(2 * _FIRST_STEP * axis.scale, axis.range / 4)
     while step < 0.6 * axis.range and least > _TOLERABLE_NOISE:
@@ -159,7 +159,5 @@ def _wide_column(axis: _Axis, jumps: bool, doubles: bool = True) -> Column | Non
                 break
             if relative_error < least:
                 best, least = (mean, error, step), relative_error
-        if best is not None and not doubles:
-            break
         step *= 2
     return None if best is None else axis.column(*best, jumps)

@@ -58,9 +58,13 @@ class Optima:
             self._judge(basin)
         self._sort()
 
-    def finish(self) -> None:
+    def finish(self, only_best: bool = False) -> None:
         """Refine the best optimum that has waited, and the next while the data reject the fit."""
         for basin in [basin for basin in self.distinct() if not basin.is_judged]:
+            if only_best and any(
+                b.is_refined and b.best.value < basin.best.value for b in self._basins
+            ):
+                return
             self._judge(basin)
             if any(b.is_refined and b.best.value <= self._accepted(0) for b in self._basins):
                 return

@@ -24,7 +24,8 @@ class Problem:
     coarse, fine: the same function on other grids, to search on and to finish on.
     inverts_test: whether Stock and Wright's interval replaces a Wald interval that does not hold.
         Otherwise that parameter has none.
-    is_brief: whether to save solves, with no last precise search and with wide Jacobian steps.
+    is_brief: whether to save solves. Only the best optimum is refined, with no last precise search,
+        and the Jacobian starts from wide steps.
     """
 
     function: Function

@@ -88,7 +88,11 @@ class _Start:
 
 
 def search(
-    objective: Objective, coarse: Evaluations | None, settings: Search, seed: int
+    objective: Objective,
+    coarse: Evaluations | None,
+    settings: Search,
+    seed: int,
+    is_brief: bool = False,
 ) -> SearchResult:
     """Screen and restart on `coarse`, if there is one, and refine the best ends on `objective`."""
     explored = replace(objective, model=coarse or objective.model)
@@ -134,7 +138,7 @@ def search(
                 waiting.append(_Start(start.number, end.point, is_independent, end.value))
             else:
                 optima.add(end, is_independent)
-    optima.finish()
+    optima.finish(only_best=is_brief)
     if not optima.distinct():
         raise NoSolution(
             "The model has no usable solution where the restarts ended. "

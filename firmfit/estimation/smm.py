@@ -75,7 +75,7 @@ def estimate(
     if truth and truth.is_start:
         found = without_search(objective, space.point(truth.values))
     else:
-        found = _search(objective, models.get("coarse"), settings, seed)
+        found = _search(objective, models.get("coarse"), settings, seed, problem.is_brief)
     best, *other_optima = (basin.best for basin in found.optima.distinct())
     objective = replace(objective, noise=problem.noise_length(space.values(best.point)))
     final = Corrected(objective, best, difference)
@@ -108,14 +108,14 @@ def estimate(
 
 
 def _search(
-    objective: Objective, coarse: Evaluations | None, settings: Search, seed: int
+    objective: Objective, coarse: Evaluations | None, settings: Search, seed: int, is_brief: bool
 ) -> SearchResult:
     if coarse is not None:
         try:
-            return search(objective, coarse, settings, seed)
+            return search(objective, coarse, settings, seed, is_brief)
         except NoSolution:
             coarse.progress.note("The coarse grid led to no solution, so the main one is searched.")
-    return search(objective, None, settings, seed)
+    return search(objective, None, settings, seed, is_brief)
 
 
 def _open_journal(

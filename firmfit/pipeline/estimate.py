@@ -222,7 +222,8 @@ def _published_warnings(study: Study, fit: Fit) -> Iterator[str]:
         yield (
             f"This model is slow, so on printed moments the search has {study.search.restarts} "
             "short restarts, the Jacobian has wide steps, and there is no correction to the fine "
-            "grid. It may miss a better fit. For the full procedure, add --restarts 8."
+            "grid. It may miss a better fit, and any standard errors are rough. For the full "
+            "procedure, add --restarts 8."
         )
 
 

@@ -6,10 +6,9 @@ from math import inf, nan
 from firmfit.papers.yi2024.specifications import (
     ASSETS,
     MOMENTS,
-    PARAMETERS,
     specification,
 )
-from firmfit.papers.yi2024.study import SPECIFICATIONS, TARGETS
+from firmfit.papers.yi2024.study import BOUNDS, SPECIFICATIONS, TARGETS
 from firmfit.pipeline.exhibits import Labels, table_by_source
 from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
 from firmfit.tables import Cell, Exhibit, Values
@@ -48,7 +47,7 @@ def _columns(context: ExperimentContext, variant: str) -> dict[str, list[float |
     context = specification(context, variant, TARGETS)
     values = context.values
     context = context.with_study(values=values, ties={})
-    names = list(PARAMETERS)[: len(_PRINTED_ELASTICITIES[variant][0])]
+    names = list(BOUNDS)[: len(_PRINTED_ELASTICITIES[variant][0])]
     moves = [(n, step) for n in names if values[n] not in (0, inf) for step in (-_STEP, _STEP)]
     changes = [{}, *({name: values[name] * (1 + step)} for name, step in moves)]
     at, *others = context.map(lambda change: context.moments(TARGETS, change), changes)
@@ -77,8 +76,7 @@ def elasticities(context: ExperimentContext) -> list[Exhibit]:
         )
         title = f"Elasticities of the moments: {SPECIFICATIONS[variant].lower()}"
         title += f" (Table 5, panel {panel})"
-        columns = [PARAMETERS[name] for name in ours]
-        tables.append(table_by_source(title, ["Moment"], columns, rows, note))
+        tables.append(table_by_source(title, ["Moment"], list(ours), rows, note))
     return tables
 
 

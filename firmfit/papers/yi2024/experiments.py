@@ -131,7 +131,7 @@ def size_quintiles(context: ExperimentContext) -> list[Exhibit]:
 
 def _audit_figure_3(context: ExperimentContext) -> PrintedAndOurs:
     """Its first panel repeats Table 4."""
-    pairs = {}
+    pairs: dict[str, tuple[float, float]] = {}
     for title, (changes, paper) in _OTHER_CONSTRAINTS.items():
         printed, ours = dict(zip(BY_SIZE, paper, strict=True)), _by_size(context, changes)
         pairs |= {f"{title}: {name}": (printed[name], ours[name]) for name in BY_SIZE}

@@ -7,6 +7,7 @@ import numpy as np
 
 from firmfit.models.yi2024 import QUINTILES
 from firmfit.papers.yi2024.study import (
+    BOUNDS,
     COLUMNS,
     PRINTED,
     PRINTED_DISTANCES,
@@ -20,14 +21,6 @@ from firmfit.pipeline.audit import percent_change
 from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
 from firmfit.tables import Exhibit, Table, Values
 
-PARAMETERS = {
-    "gamma": "Convex cost of k (γ)",
-    "f_k": "Fixed cost of k (F_k)",
-    "omega": "Convex cost of h (ω)",
-    "f_h": "Fixed cost of h (F_h)",
-    "phi_k": "Funds that a unit of k secures (φ_k)",
-    "phi_h": "Funds that a unit of h secures (φ_h)",
-}
 BY_SIZE = {f"mean_h_k_q{n}": f"Mean h/k in size quintile {n}" for n in QUINTILES}
 MOMENTS = {
     "autocorr_investment_k": "Serial correlation of investment in k",
@@ -47,6 +40,7 @@ _RELATIVE_SPIKES = {
 }
 ASSETS = "h is real estate and k is all other capital."
 CHANGE_WITH_SIZE = "change in h/k from quintile 1 to 5, %"
+_DISTANCE = "distance, with weights that may not be the table's"
 _PRINTED_FIXED_COST = 0.24  # of revenue, in years of investment in real estate (section 3.3)
 
 
@@ -101,7 +95,7 @@ def audit(context: ExperimentContext) -> PrintedAndOurs:
         if variant != "full":
             pairs |= {f"{title}: {name}": (x, ours.get(name, nan)) for name, x in printed.items()}
         pairs[f"{title}: {CHANGE_WITH_SIZE}"] = change_with_size(printed), change_with_size(ours)
-        pairs[f"{title}: distance"] = PRINTED_DISTANCES[variant], ours.get("distance", nan)
+        pairs[f"{title}: {_DISTANCE}"] = PRINTED_DISTANCES[variant], ours.get("distance", nan)
     return pairs
 
 
@@ -125,7 +119,7 @@ def specifications(context: ExperimentContext) -> list[Exhibit]:
         Table.by_name(
             "Parameters of the four specifications (Table 4, panel A)",
             "Parameter",
-            PARAMETERS,
+            list(BOUNDS),
             parameters,
             f"{note} A fixed cost is per unit of the asset. A dash means unlimited funds.",
         ),
