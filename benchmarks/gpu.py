@@ -27,8 +27,7 @@ from firmfit.pipeline.batches import BatchRunner
 from firmfit.studies.moment_function import MomentFunction
 
 ROOT = Path(__file__).parents[1]
-# On the gap at the median point and at the worst. docs/gpu.md says why a few points differ more.
-TOLERANCES = 1e-6, 1e-4
+TOLERANCE = 1e-6  # on every moment at every point; relative, for a moment above 0.001
 
 
 def nearby_points(name: str, grid: str, count: int) -> tuple[MomentFunction, list[dict]]:
@@ -52,10 +51,9 @@ def evaluate(runner: Runner, function: MomentFunction, points: list[dict]) -> li
     return outcomes
 
 
-def gaps_to_cpu(found: list, expected: list) -> tuple[float, float]:
-    """The median and the largest, over points, of the largest relative gap in a moment."""
-    gaps = (abs(np.subtract(found, expected)) / np.maximum(np.abs(expected), 1e-3)).max(axis=1)
-    return float(np.median(gaps)), float(gaps.max())
+def gaps_to_cpu(found: list, expected: list) -> np.ndarray:
+    """At each point, the largest relative gap in a moment."""
+    return (abs(np.subtract(found, expected)) / np.maximum(np.abs(expected), 1e-3)).max(axis=1)
 
 
 def machine() -> list[str]:
@@ -94,9 +92,11 @@ def compare(study: str, grid: str, count: int) -> tuple[str, bool]:
         seconds.append((time.perf_counter() - started) / count)
     expected, alone, together = moments
     gaps = gaps_to_cpu(together, expected)
-    cells = [study, *(f"{x:.3f}" for x in seconds), *(f"{x:.0e}" for x in gaps)]
+    misses = np.count_nonzero(~(gaps <= TOLERANCE))
+    each_gap = ", ".join(f"{x:.1e}" for x in gaps)
+    cells = [study, *(f"{x:.3f}" for x in seconds), str(misses), each_gap]
     row = f"| {' | '.join(cells)} | {'yes' if together == alone else 'NO'} |"
-    return row, all(np.less_equal(gaps, TOLERANCES)) and together == alone
+    return row, not misses and together == alone
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -120,8 +120,9 @@ def main(arguments: list[str] | None = None) -> int:
         output, all_passed = hardware_tests()
         write(*output, "", f"## Seconds per point, on the {options.grid} grid", "")
         times = f"CPU | GPU | GPU, batch of {options.points}"
-        write(f"| Study | {times} | Median gap | Largest gap | Batch equals single |")
-        write("|---|--:|--:|--:|--:|--:|---|")
+        gaps = f"Gaps above {TOLERANCE:.0e} | Gap at each point"
+        write(f"| Study | {times} | {gaps} | Batch equals single |")
+        write("|---|--:|--:|--:|--:|---|---|")
         for study in options.studies:
             try:
                 row, passed = compare(study, options.grid, options.points)

@@ -4,7 +4,7 @@
 
 The models run on the tests' stand-in for CuPy, whose `Usage` defines each count. Nothing is timed.
 Gaps are relative differences from the CPU's moments.
-It exits 1 if a batch's moments are not those of its points solved alone.
+It exits 1 if a batch's moments are not those of its points solved alone, or a gap is above 1e-6.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import sys
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from statistics import median
 
 from firmfit.estimation.workers import Runner, SerialRunner
 from firmfit.models.engine import device
@@ -20,7 +21,7 @@ from firmfit.pipeline.batches import BatchRunner
 from firmfit.studies.moment_function import MomentFunction
 
 sys.path.insert(0, str(Path(__file__).parent))
-from gpu import evaluate, gaps_to_cpu, nearby_points
+from gpu import TOLERANCE, evaluate, gaps_to_cpu, nearby_points
 
 STAND_IN = Path(__file__).parents[1] / "tests" / "models" / "engine" / "cuda" / "standin"
 COLUMNS = "Launches", "Operations run", "Synchronisations", "kB to the GPU", "kB back"
@@ -54,12 +55,14 @@ def main(arguments: list[str] | None = None) -> int:
         alone, cells = counted(SerialRunner(), function, points)
         print(f"| {study} | 1 | {cells} | | |")
         together, cells = counted(BatchRunner(len(points)), function, points)
-        gaps = " | ".join(f"{x:.0e}" for x in gaps_to_cpu(together, on_cpu))
-        print(f"| | {len(points)} | {cells} | {gaps} |", flush=True)
-        if together != alone:
+        gaps = gaps_to_cpu(together, on_cpu)
+        print(f"| | {len(points)} | {cells} | {median(gaps):.0e} | {gaps.max():.0e} |", flush=True)
+        if together != alone or not gaps.max() <= TOLERANCE:
             differing.append(study)
     if differing:
-        print(f"\nA batch differs from its points alone in: {', '.join(differing)}.")
+        print(
+            f"\nA batch differs from its points alone or from the CPU in: {', '.join(differing)}."
+        )
     return int(bool(differing))
 
 

@@ -54,7 +54,7 @@ def test_the_longest_solve_leaves_sixteen_points_under_thirty_synchronisations_e
     together = dict(BatchRunner().run(function, points))
     assert cupy.usage.synchronisations < 30 * 16 / 2
     for position, moments in SerialRunner().run(replace(function, device="cpu"), points):
-        assert together[position] == pytest.approx(moments, rel=1e-6, abs=1e-6)
+        assert together[position] == pytest.approx(moments, rel=1e-6, abs=1e-9)
 
 
 def test_a_batch_waits_as_often_as_its_slowest_point(cupy):
@@ -172,6 +172,19 @@ def test_the_report(cupy, monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 0)
     assert main(arguments) == 0 and not report.exists()
     assert capsys.readouterr().out.startswith("Skipped, and nothing was measured: CUDA finds no")
+
+
+@pytest.mark.parametrize(("gap", "passes"), [(9e-7, True), (2e-6, False), (np.nan, False)])
+def test_a_single_gap_above_the_tolerance_fails_and_is_shown(monkeypatch, gap, passes):
+    compare, on_gpu = benchmark("gpu.py")["compare"], [[1.0, 2.0], [1.0 + gap, 2.0], [1.0, 2.0]]
+
+    def evaluate(runner, function, points):
+        return on_gpu if function.device == "cuda" else [[1.0, 2.0]] * 3
+
+    monkeypatch.setitem(compare.__globals__, "evaluate", evaluate)
+    row, passed = compare("bond2009", "fast", 3)
+    assert passed == passes
+    assert f"| {int(not passes)} | 0.0e+00, {gap:.1e}, 0.0e+00 |" in row
 
 
 def test_the_counts(cupy, capsys):

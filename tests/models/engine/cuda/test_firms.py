@@ -105,7 +105,7 @@ def test_only_single_numbers_come_back(cupy, study):
     moments = function(point)
     assert max(cupy.usage.downloads) == 1
     assert cupy.usage.synchronisations < 30 * 16 / 2  # a batch waits as often as its slowest point
-    assert moments == pytest.approx(replace(function, device="cpu")(point), rel=1e-6, abs=1e-8)
+    assert moments == pytest.approx(replace(function, device="cpu")(point), rel=1e-6, abs=1e-9)
 
 
 def test_a_solution_that_is_given_entrants(gpu):
