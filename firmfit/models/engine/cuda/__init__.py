@@ -109,11 +109,16 @@ def local_search(
     regime: Regime, continuation: Array, feasible: Array, grid_choice: Array, best: Array
 ) -> None:
     arguments, refine = _regime_arguments(regime, continuation, feasible), False
-    launch("local_search", *arguments, refine, grid_choice, *regime.strides, regime.swapped, best)
+    count, nodes = arguments[:2]
+    tried = xp.empty((3, count))
+    launch("local_search", *arguments, refine, grid_choice, *regime.strides, tried)
+    budget = regime.resources, regime.floor, regime.inner.rows, regime.outer.rows
+    payout, results = (regime.terms, regime.table.shape[1]), (regime.optimum, regime.swapped, best)
+    launch("reuse_choices", count, nodes, *budget, *payout, tried, *results)
 
 
 def refine_between_lines(regime: Regime, continuation: Array, feasible: Array) -> None:
-    refine, unused = True, (feasible, 1, 1, False, regime.optimum)
+    refine, unused = True, (feasible, 1, 1, regime.optimum)
     launch("local_search", *_regime_arguments(regime, continuation, feasible), refine, *unused)
 
 

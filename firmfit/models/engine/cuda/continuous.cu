@@ -5,6 +5,7 @@
 #define INFEASIBLE (-1e100)
 #define PRECISION 1e-7
 #define MAX_STEPS 60
+#define ROUNDING 1e-14
 #define MAX_PRICE 10.0
 
 template <typename T>
@@ -250,19 +251,30 @@ struct State {
         return {width > 0 ? (other.value - one.value) / width : 0, width};
     }
 
-    // `y` is the outer position to start from, and then the best one.
-    __device__ LineOptimum maximise_across_lines(double x, double& y) const {
+    // `y` is the outer position to start from, and then the best one. `min_flow` and `max_flow`
+    // become the lowest and highest flow on the lines that were tried.
+    __device__ LineOptimum maximise_across_lines(double x, double& y, double& min_flow,
+                                                 double& max_flow) const {
+        min_flow = INF, max_flow = -INF;
+        auto on_line = [&](i64 m, double guess) {
+            const LineOptimum line = maximise_on_grid_line(m, guess);
+            if (line.value > -INF)
+                min_flow = min_of(min_flow, line.flow), max_flow = max_of(max_flow, line.flow);
+            return line;
+        };
         i64 m = min_of(max_of((i64)(y + 0.5), first), last);
-        LineOptimum here = maximise_on_grid_line(m, x), up = maximise_on_grid_line(m + 1, here.x),
-                    down{-INF, x, 0};
+        LineOptimum here = on_line(m, x), up = on_line(m + 1, here.x), down{-INF, x, 0};
         if (up.value > here.value)
             while (up.value > here.value)
-                down = here, here = up, up = maximise_on_grid_line(++m + 1, here.x);
+                down = here, here = up, up = on_line(++m + 1, here.x);
         else
-            while ((down = maximise_on_grid_line(m - 1, here.x)).value >= here.value && m > first)
+            while ((down = on_line(m - 1, here.x)).value >= here.value && m > first)
                 up = here, here = down, --m;
         y = (double)m;
-        if (here.value < INFEASIBLE) return {-INF, here.x, 0};
+        if (here.value < INFEASIBLE) {
+            min_flow = -INF, max_flow = INF;
+            return {-INF, here.x, 0};
+        }
         Secant ahead = secant(m, m + 1, here, up), behind = secant(m, m - 1, here, down);
         int side = 1;
         if (ahead.width == 0 ||
@@ -272,8 +284,7 @@ struct State {
         }
         const double slope = ahead.slope, width = ahead.width;
         if (width == 0) return here;
-        const Secant beyond =
-            secant(m + side, m + 2 * side, up, maximise_on_grid_line(m + 2 * side, up.x));
+        const Secant beyond = secant(m + side, m + 2 * side, up, on_line(m + 2 * side, up.x));
         double near = behind.width > 0 ? (slope + behind.slope) / (behind.width + width) : 0.0;
         const double far =
             beyond.width > 0 ? (beyond.slope - slope) / (width + beyond.width) : near;
@@ -301,6 +312,7 @@ struct State {
 };
 
 // With `refine`, this is refine_between_lines, and the arguments after it are not used.
+// `tried` gets each state's lowest flow (NaN if it is skipped), highest flow and value on the grid.
 KERNEL local_search(i64 count, i64 nodes, i64 lines, i64 points, const double* resources,
                     const double* floors, const double* inner_cost, const int* inner_rows,
                     const int* inner_range, bool inner_is_linear, const double* outer_cost,
@@ -308,7 +320,7 @@ KERNEL local_search(i64 count, i64 nodes, i64 lines, i64 points, const double* r
                     const int* joint_rows, const double* joint, const double* continuation,
                     const int* feasible, const double* terms, i64 knots, const double* table,
                     double* optimum, bool refine, const int* grid_choice, i64 inner_stride,
-                    i64 outer_stride, bool swapped, double* best) {
+                    i64 outer_stride, double* tried) {
     const i64 i = item();
     if (i >= count) return;
     const i64 shock = i / nodes, row = inner_rows[i], outer_row = outer_rows[i];
@@ -337,20 +349,68 @@ KERNEL local_search(i64 count, i64 nodes, i64 lines, i64 points, const double* r
         if (x == (double)state.low) value = min_of(refined.value, value);
         return;
     }
+    double &min_flow = tried[i], &max_flow = tried[count + i], &on_grid = tried[2 * count + i];
     if (state.floor == INF || state.low > state.high || state.first > state.last) {
-        value = -INF;
+        value = -INF, min_flow = NOT_A_NUMBER;
         return;
     }
     const i64 n = grid_choice[i] / inner_stride % points, m = grid_choice[i] / outer_stride % lines;
-    double on_grid = -INF;
-    if (x < 0) x = (double)n, y = (double)m;
-    else if (state.low <= n && n <= state.high && state.first <= m && m <= state.last)
+    on_grid = -INF;
+    if (state.low <= n && n <= state.high && state.first <= m && m <= state.last)
         on_grid =
             state.objective_at(resources[i] - state.outer_cost[2 * m], {m, -1, 0, {}}, n).value;
-    LineOptimum result = state.maximise_across_lines(x, y);
-    if (on_grid > max_of(result.value, INFEASIBLE))
-        y = (double)m, result = state.maximise_across_lines((double)n, y);
+    const bool starts_on_grid = x < 0;
+    if (starts_on_grid) x = (double)n, y = (double)m;
+    LineOptimum result = state.maximise_across_lines(x, y, min_flow, max_flow);
+    if (!starts_on_grid && on_grid > max_of(result.value, INFEASIBLE))
+        y = (double)m, result = state.maximise_across_lines((double)n, y, min_flow, max_flow);
     value = result.value, x = result.x, flow = result.flow;
-    if (value > best[i])
-        best[i] = value, best[(1 + swapped) * count + i] = x, best[(2 - swapped) * count + i] = y;
+}
+
+// Where the payout is linear, a firm that differs only in cash takes the choice of the last one
+// that kept its own, as on the CPU. This follows local_search, and updates `best`. Of each run of
+// a shock's states with the same costs, the first one's thread does the whole run.
+KERNEL reuse_choices(i64 count, i64 nodes, const double* resources, const double* floors,
+                     const int* inner_rows, const int* outer_rows, const double* terms, i64 knots,
+                     const double* tried, double* optimum, bool swapped, double* best) {
+    const i64 first = item();
+    if (first >= count) return;
+    const i64 begin = first / nodes * nodes;
+    auto is_skipped = [=](i64 i) { return tried[i] != tried[i]; };
+    auto has_same_costs = [=](i64 i) {
+        return inner_rows[i] == inner_rows[first] && outer_rows[i] == outer_rows[first];
+    };
+    if (is_skipped(first)) return;
+    const double tax = terms[4], kink = terms[6];
+    const bool linear_above = !knots && terms[7] == 0 && (tax == 0 || terms[5] == INF);
+    const bool linear_below = !knots && terms[2] == 0 && terms[3] == 0;
+    i64 end = first + 1;
+    if (linear_above || linear_below) {
+        i64 before = first - 1;
+        while (before >= begin && is_skipped(before)) --before;
+        if (before >= begin && has_same_costs(before)) return;
+        end = begin + nodes;
+    }
+    double *value = optimum, *x = optimum + count, *y = x + count, *flow = y + count;
+    for (i64 i = first, solved = -1; i < end; ++i) {
+        if (is_skipped(i)) continue;
+        if (!has_same_costs(i)) break;
+        bool reuses = false;
+        if (solved >= 0) {
+            const double extra = resources[i] - resources[solved];
+            const double lowest = min_of(tried[solved], tried[solved] + extra);
+            const double highest = max_of(tried[count + solved], tried[count + solved] + extra);
+            const bool above = lowest > kink;
+            const double shifted = value[solved] + (above ? 1 - tax : 1 + terms[1]) * extra;
+            reuses = lowest > floors[i] && (above ? linear_above : linear_below && highest < kink) &&
+                     shifted >= tried[2 * count + i] - ROUNDING * fabs(shifted);
+            if (reuses)
+                value[i] = shifted, x[i] = x[solved], y[i] = y[solved],
+                flow[i] = flow[solved] + extra;
+        }
+        if (!reuses) solved = tried[i] > floors[i] ? i : -1;
+        if (value[i] > best[i])
+            best[i] = value[i], best[(1 + swapped) * count + i] = x[i],
+            best[(2 - swapped) * count + i] = y[i];
+    }
 }

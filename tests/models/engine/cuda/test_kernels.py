@@ -340,7 +340,10 @@ def test_sparse_product(gpu, seed):
     st.sampled_from([0.0, 0.3]),
     st.sampled_from(
         [
-            # None is linear, or the CPU would start from a neighbour and might find another peak.
+            # Where one is linear, a state takes its neighbour's choice, which may be another peak.
+            Payout(),
+            Payout(fixed=0.05, linear=0.1, tax=0.2),
+            Payout(linear=np.inf),
             Payout(linear=np.inf, tax=0.1, tax_rise=1.0),
             Payout(fixed=0.1, linear=0.2, quadratic=0.1, tax=0.2, tax_rise=2.0),
             Payout(linear=0.1, quadratic=0.2, on_gross=True, tax=0.3, tax_rise=0.5),
