@@ -219,12 +219,16 @@ class CustomMoment:
         covariance with all others, and a model gives it by simulation, in the data's pattern.
     description: identifies the definition in a moments file, so it changes when that does.
     trim: the probability in each tail that it trims by itself.
+    on_gpu: for a statistic of one variable, its value from a CuPy array by (year, firm) that is NaN
+        where a firm is not seen, and from Population.read. If this is None or returns None, the
+        panel comes to the host.
     """
 
     description: str
     variables: tuple[str, ...]
     statistic: Callable[["Panel"], Any]
     trim: float = 0.0
+    on_gpu: Callable[[Any, Callable], float | None] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {"stat": "custom", "description": self.description}

@@ -2,6 +2,7 @@
 
 Each function returns None where the variables are on the host or not all finite, or where the
 moment has weights, tails, a subsample or fixed effects. The caller then computes it on the host.
+A CustomMoment needs an `on_gpu` of its own.
 """
 
 import math
@@ -12,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from firmfit.stats import cells, statistics
-from firmfit.stats.definition import SECOND_ORDER, Moment
+from firmfit.stats.definition import SECOND_ORDER, CustomMoment, Moment
 from firmfit.stats.design import LEVEL_TOLERANCE
 from firmfit.stats.population import Population
 from firmfit.stats.simulated import SimulatedPanel
@@ -24,6 +25,8 @@ def exact(firms: Population, moment: Moment, variables: Mapping[str, np.ndarray]
         return None
     if moment.stat not in ("share", "quantile"):
         return _from_sums(firms, moment, variables, firms.mass)
+    if moment.stat == "quantile" and not firms.has_continuous_choices:
+        return None
     values = variables[moment.of]
     return (
         moment.scale * _within_cells(firms, moment, values) if np.isfinite(values).all() else None
@@ -32,11 +35,26 @@ def exact(firms: Population, moment: Moment, variables: Mapping[str, np.ndarray]
 
 def simulated(firms: Population, panel: SimulatedPanel, name: str) -> float | None:
     moment, years = panel.moments[name], panel.last_years_seen(name)
-    if years is None or not (isinstance(moment, Moment) and _applies(firms, moment)):
+    if not isinstance(moment, Moment):
+        return _custom(firms, panel, name, moment)
+    if years is None or not _applies(firms, moment):
         return None
     variables = {x: firms.on_device(panel.paths[x])[:, -years:].ravel() for x in moment.variables}
     mass = 0 * variables[moment.of] + 1 / (panel.count * years)
     return _from_sums(firms, moment, variables, mass)
+
+
+def _custom(
+    firms: Population, panel: SimulatedPanel, name: str, moment: CustomMoment
+) -> float | None:
+    if not firms.is_on_gpu or moment.on_gpu is None:
+        return None
+    paths = panel.paths[moment.variables[0]]
+    if not np.isfinite(paths).all():
+        return None
+    rows = firms.on_device(panel.rows_by_year(name))
+    values = np.where(rows >= 0, firms.on_device(paths).take(rows), np.nan)
+    return moment.on_gpu(values, firms.read)
 
 
 def _applies(firms: Population, moment: Moment) -> bool:

@@ -40,6 +40,9 @@ class Population(Protocol):
     def on_device(self, values: np.ndarray) -> np.ndarray:
         """`values` on the model's device, so that `expect_next` need not copy them each year."""
 
+    def read(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        """Arrays on the model's device, brought to the host with one wait."""
+
     def inner_products(self, pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """Those of arrays on the model's device, which a GPU sends back all at once."""
 

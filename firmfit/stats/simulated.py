@@ -71,6 +71,22 @@ class SimulatedPanel:
         """How many years of every path the moment sees, or None if it has a pattern."""
         return self._observed_years if self._patterns[name] is None else None
 
+    def rows_by_year(self, name: str) -> np.ndarray:
+        """By (year, firm), the row of the paths that a CustomMoment of one variable sees, or -1.
+
+        Each path must be one firm, as it is without entry.
+        """
+        pattern, [variable] = self._patterns[name], self.moments[name].variables
+        if pattern is None:
+            return np.arange(self.count * self.years).reshape(self.count, self.years).T
+        layers = _laid_over(pattern, self.count, self.years)
+        is_present = dict(zip(pattern.layers[1:], layers[1:], strict=True)).get(variable, 1)
+        rows = np.flatnonzero(layers[0] * is_present)
+        year = layers[0][rows] - layers[0][rows].min(initial=layers[0].max())
+        by_year = np.full((year.max(initial=0) + 1, self.count), -1)
+        by_year[year, rows // self.years] = rows
+        return by_year
+
     def observe(self, name: str) -> Observation:
         moment, pattern = self.moments[name], self._patterns[name]
         for variable in moment.variables:

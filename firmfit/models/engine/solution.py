@@ -231,6 +231,9 @@ class Economy:
     def on_device(self, values: np.ndarray) -> Array:
         return gpu_array.on_gpu(values) if device.on_gpu(self.firms.policy.value) else values
 
+    def read(self, *arrays: Array) -> Sequence[np.ndarray]:
+        return device.read(*arrays)
+
     def inner_products(self, pairs: Iterable[tuple[Array, Array]]) -> np.ndarray:
         products = [device.dot(self.on_device(x), self.on_device(y)) for x, y in pairs]
         return np.array(device.read(*products))

@@ -9,6 +9,7 @@ from firmfit.models import hennessy2007
 from firmfit.papers.hennessy2007 import data as data_module
 from firmfit.stats.definition import CustomMoment, Definition, Moment
 from firmfit.stats.gmm import Autoregression
+from firmfit.stats.gmm_on_gpu import autoregression
 from firmfit.stats.model import Simulation
 from firmfit.stats.panel import Panel
 from firmfit.stats.sums import Sums
@@ -182,7 +183,9 @@ def _on_model(untrimmed: data_module.Options) -> dict[str, Definition]:
     moments["payout_ratio"] = Moment("mean", "payout")
     for name, statistic in (("autocorr_income", "persistence"), ("sd_income_shock", "shock_sd")):
         sums = partial(_income_statistic, statistic, untrimmed.instrument_lags)
-        moments[name] = CustomMoment(moments[name].to_dict()["description"], ("income",), sums)
+        on_gpu = partial(autoregression, statistic, untrimmed.instrument_lags)
+        description = moments[name].to_dict()["description"]
+        moments[name] = CustomMoment(description, ("income",), sums, on_gpu=on_gpu)
     return moments
 
 

@@ -41,25 +41,35 @@ class Equilibrium:
 
     capital: the best for each outlay, which lies on the same points.
     optima: by (regime, 3, z, n), each state's value, its outlay's position, and its cash flow.
+    The arrays are on the device that solved for them.
     """
 
-    worth: np.ndarray
-    value: np.ndarray
-    capital: np.ndarray
-    optima: np.ndarray
+    worth: Array
+    value: Array
+    capital: Array
+    optima: Array
     iterations: int
     residual: float
 
     @property
-    def boundary(self) -> np.ndarray:
+    def boundary(self) -> Array:
         return self.worth[:, 0]
+
+    def on_host(self) -> "Equilibrium":
+        arrays = self.worth, self.value, self.capital, self.optima
+        worth, value, capital, optima = device.read(*arrays)
+        return replace(self, worth=worth, value=value, capital=capital, optima=optima)
 
 
 class Continuous(Equations):
     def solve(self) -> Equilibrium:
+        return self._solve().on_host()
+
+    def _solve(self) -> Equilibrium:
         boundary, points = -0.85 * self.scales[0].ravel(), self.points
         if self.debt_fee:  # only a solution tells how far above the boundary debt is zero
-            boundary = self._iterate(self._grid(points // 2, boundary), boundary).boundary
+            rough = self._iterate(self._grid(points // 2, boundary), boundary)
+            [boundary] = device.read(rough.boundary)
         offsets = self._grid(points, boundary)
         # An issue may be smaller than a step here, so steps may cost more than on a discrete grid.
         self.check_steps(offsets, np.zeros_like(boundary), allowance=10)
@@ -149,9 +159,9 @@ class Continuous(Equations):
             cycles = iterations >= patience and residual < _CYCLE_TOLERANCE
             cycles = cycles and device.number(errors.mean()) < _CYCLE_TOLERANCE / 100
             if searched and (residual <= tolerance or cycles):
-                optima = [[kernels.get(r.results[n]) for n in (0, 2, 3)] for r in search.regimes]
-                worth, new, capital = map(kernels.get, (worth, new, capital))
-                return Equilibrium(worth, new, capital, np.array(optima), iterations, residual)
+                optima = xp.stack([r.results[n] for r in search.regimes for n in (0, 2, 3)])
+                optima = optima.reshape(-1, 3, *worth.shape)
+                return Equilibrium(worth, new, capital, optima, iterations, residual)
             if searched:
                 search_below = max(residual / 30, tolerance / 2)
             result = policy_value - policy_value[:, :1]
@@ -227,7 +237,11 @@ class Continuous(Equations):
 
     def firms(self) -> RiskyDebtSolution:
         """A node is last year's state and regime, which with this year's shock give net worth."""
-        solved, shocks, points = self.solve(), len(self.z), self.points
+        solved = self._solve()
+        if device.on_gpu(solved.value) and device.wants_moments_only.get():
+            on_gpu: RiskyDebtSolution = device.cuda("risky_debt").firms(self, solved)
+            return on_gpu
+        solved, shocks, points = solved.on_host(), len(self.z), self.points
         worth = solved.worth
         values = solved.optima[:, 0].reshape(len(solved.optima), -1)
         state, regime, share = cells.regime_shares(values, (points,))

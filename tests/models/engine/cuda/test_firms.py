@@ -7,12 +7,16 @@ import numpy as np
 import pytest
 
 from firmfit.errors import InputError
-from firmfit.models import lag, lei2023
+from firmfit.models import hennessy2007, lag, lei2023
 from firmfit.models.engine import device
 from firmfit.models.engine.entry_exit import Entry
 from firmfit.models.engine.gpu_array import GpuArray, is_on_gpu
 from firmfit.stats.definition import Moment
+from firmfit.stats.gmm import Autoregression
+from firmfit.stats.gmm_on_gpu import autoregression
 from firmfit.stats.model import Simulation, model_moments
+from firmfit.stats.panel import Panel
+from firmfit.stats.patterns import observed_pattern
 from tests.models.engine.cuda.test_batch import small
 
 LEI = lei2023.Model(rho=0.872, sigma=0.109, psi0=0.056, eta1=0.036, s=0.147, grid="coarse")
@@ -51,7 +55,7 @@ def test_each_array_by_firm_is_the_cpus(gpu, number):
     on_gpu, on_cpu = map(arrays, both(solve))
     assert all(map(is_on_gpu, on_gpu))
     for found, expected in zip(on_gpu, on_cpu, strict=True):
-        np.testing.assert_allclose(np.asarray(found), expected, rtol=1e-6, atol=2e-6)
+        np.testing.assert_allclose(np.asarray(found), expected, rtol=1e-6, atol=1e-9)
 
 
 MOMENTS = {
@@ -106,6 +110,64 @@ def test_only_single_numbers_come_back(cupy, study):
     assert max(cupy.usage.downloads) == 1
     assert cupy.usage.synchronisations < 30 * 16 / 2  # a batch waits as often as its slowest point
     assert moments == pytest.approx(replace(function, device="cpu")(point), rel=1e-6, abs=1e-9)
+
+
+def unbalanced_panel():
+    """Income by (year, firm), with late starts and gaps, and the same as a Panel."""
+    rng = np.random.default_rng(0)
+    income = rng.normal(size=(9, 60)).cumsum(axis=0)
+    income[(rng.random(income.shape) < 0.15) | (np.arange(9)[:, None] < np.arange(60) % 4)] = np.nan
+    firm, year = np.nonzero(~np.isnan(income.T) | (rng.random(income.T.shape) < 0.5))
+    return income, Panel(firm, 1990 + year, {"income": income[year, firm]})
+
+
+@pytest.mark.parametrize("lags", [1, 3])
+@pytest.mark.parametrize("estimand", ["persistence", "shock_sd"])
+def test_the_autoregression_is_the_hosts(gpu, estimand, lags):
+    income, panel = unbalanced_panel()
+    expected = Autoregression(panel, panel.column("income"), lags).sums(estimand).value
+    assert autoregression(estimand, lags, gpu.put(income), device.read) == pytest.approx(expected)
+
+
+def test_collinear_instruments_are_left_to_the_host(gpu):
+    income = np.random.default_rng(0).normal(size=(6, 40))
+    for values in (income[:, :2], income[:2], 0 * income + 0.1):
+        assert autoregression("persistence", 2, gpu.put(values), device.read) is None
+
+
+@pytest.mark.parametrize("has_pattern", [False, True])
+def test_only_sums_by_year_come_back_with_risky_debt(cupy, has_pattern):
+    function, [point] = small("hennessy2007", 1)
+    if has_pattern:
+        names, panel = ("autocorr_income", "sd_income_shock"), unbalanced_panel()[1]
+        patterns = {name: observed_pattern(function.definitions[name], panel) for name in names}
+        function = replace(function, simulation=replace(function.simulation, patterns=patterns))
+    with device.using("cuda"):
+        cupy.usage.reset()
+    moments = function(point)
+    assert max(cupy.usage.downloads) == (7 if has_pattern else 12)
+    assert moments == pytest.approx(replace(function, device="cpu")(point), rel=1e-6, abs=1e-9)
+
+
+def test_each_array_with_risky_debt_is_the_cpus(cupy):
+    model = hennessy2007.Model(0.627, 0.598, 0.091, 4e-4, 0.104, 0.732, 0.118, 0.684, 0.01)
+
+    def arrays(economy):
+        firms = economy.firms
+        return [
+            *(*vars(firms.moves).values(), *economy.variables.values(), economy.mass),
+            *(firms.tomorrow(x) for x in firms.at_edge.values()),
+            *(firms.today(firms.value), firms.chain.simulate(100, 6, seed=1)[0]),
+        ]
+
+    economies = both(replace(model, grid="coarse").economy)
+    on_gpu, on_cpu = map(arrays, economies)
+    assert all(map(is_on_gpu, on_gpu))
+    for found, expected in zip(on_gpu, on_cpu, strict=True):
+        np.testing.assert_allclose(np.asarray(found), expected, rtol=1e-6, atol=1e-9)
+    np.testing.assert_array_equal(*(x.firms.choice for x in economies))
+    entered = [replace(x.firms, entry=Entry(0.1, (2, 8), (0.3, 0.7))) for x in economies]
+    np.testing.assert_allclose(*(x.mean(x.equity_value) for x in entered), rtol=1e-6)
 
 
 def test_a_solution_that_is_given_entrants(gpu):
