@@ -33,7 +33,7 @@ class GpuRiskyDebtSolution(RiskyDebtSolution):
         if self.entry:
             return super().chain
         moves = ChainStates(*map(on_gpu, vars(self.moves).values()))
-        return GpuChain(self.shocks, (1, *self.grid), moves)
+        return GpuChain(self.shocks, (1, self.grid[0]), moves)
 
     def _chain_states(self) -> tuple[ChainStates, tuple[int, int]]:
         return ChainStates(*map(np.asarray, vars(self.moves).values())), (1, self.grid[0])
