@@ -1,6 +1,7 @@
 """Fixtures that several folders share: the command line, the example, synthetic extracts."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,9 @@ from hypothesis.internal.conjecture import providers
 from firmfit.cli import main
 from firmfit.etl import load
 from firmfit.synthetic_data import write_compustat, write_csmar
+
+# For the processes that run the tests. They fill the cores, so BLAS's threads would only wait.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Seeded, and without deadlines: a first call may compile a kernel.
 settings.register_profile("firmfit", derandomize=True, deadline=None, database=None)
