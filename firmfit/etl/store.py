@@ -104,19 +104,13 @@ def read_clean(data: Path, name: str, columns: Collection[str] | None = None) ->
         return CleanTable(frame[wanted], inputs, notes, bool(metadata["synthetic"]), uncovered)
 
 
-def write_clean(data: Path, tables: Mapping[str, CleanTable]) -> list[Path]:
-    """Store tables by name. None replaces an earlier file until all are checked and written."""
-    return write_batches(
-        data, {name: (iter([x.frame]), partial(replace, x)) for name, x in tables.items()}
-    )
-
-
 def write_batches(
     data: Path, tables: Mapping[str, tuple[Iterator[pl.DataFrame], Callable[[], CleanTable]]]
 ) -> list[Path]:
-    """As `write_clean`, from each table's frames for one range of firms after another.
+    """Store tables by name. None replaces an earlier file until all are checked and written.
 
-    The function beside them gives the table's metadata, once all its frames have been taken.
+    Each is given as its frames, for one range of firms after another, and a function that returns
+    its metadata once they have all been taken.
     """
     paths = [clean_path(data, name) for name in tables]
     firsts = {name: list(islice(frames, 2)) for name, (frames, _) in tables.items()}

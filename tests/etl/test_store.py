@@ -4,11 +4,17 @@ import polars as pl
 import pytest
 
 from firmfit.errors import InputError
-from firmfit.etl.store import CleanTable, clean_columns, clean_path, read_clean, write_clean
+from firmfit.etl.store import CleanTable, clean_columns, clean_path, read_clean, write_batches
 
 FRAME = pl.DataFrame({"stkcd": ["000001", "000002"], "year": 2000, "a001000000": [1.5, None]})
 FRAME = FRAME.cast({"year": pl.Int64})
 TABLE = CleanTable(FRAME, {"资产.csv": "ab"}, ("a note",), True)
+
+
+def write_clean(data, tables):
+    return write_batches(
+        data, {name: (iter([x.frame]), lambda x=x: x) for name, x in tables.items()}
+    )
 
 
 def test_a_table_keeps_its_provenance_and_reads_by_column(data):
