@@ -169,6 +169,10 @@ def _plot(axes: Axes, plot: Plot, width: int) -> None:
             axes.plot(x, y, color=colour, marker=marker, markersize=2.6, linewidth=1.1)
     if plot.band:
         axes.fill_between(x, *np.array(plot.band, dtype=float), color=BLUE, alpha=0.15, linewidth=0)
+    if plot.x_interval:
+        ends = np.clip(plot.x_interval, *axes.get_xlim())
+        axes.set_xlim(axes.get_xlim())  # a wide interval must not squeeze the curves
+        axes.axvspan(*ends, color=GREY, alpha=0.15, linewidth=0)
     if plot.at is not None and np.isfinite(plot.at):
         axes.axvline(plot.at, color=GREY, linestyle=":", linewidth=1)
     if plot.target is not None:

@@ -87,6 +87,7 @@ class Plot:
     at: an x value to mark, such as an estimate. target: a y value to mark, such as the data's.
     bars: draw the one curve as a histogram, with x at the middle of each bin.
     band: the lower and the upper ends of the first curve's 95% intervals.
+    x_interval: the ends of a range of x to shade, such as the 95% interval of `at`.
     """
 
     title: str
@@ -99,6 +100,7 @@ class Plot:
     log_x: bool = False
     bars: bool = False
     band: Sequence[Sequence[float | None]] = ()
+    x_interval: Sequence[float] = ()
 
 
 @dataclass(frozen=True)

@@ -44,8 +44,9 @@ class Ran:
 
 
 @pytest.fixture
-def run(capsys):
+def run(capsys, monkeypatch):
     """The command line, in this process: a traceback would fail the test."""
+    monkeypatch.setattr("firmfit.estimation.workers._MOST_DEFAULT_WORKERS", 1)  # cores are full
 
     def command(*arguments):
         with pytest.raises(SystemExit) as ended:

@@ -22,7 +22,7 @@ def command_line(arguments: dict[str, Any], defaults: Mapping[str, Any]) -> str:
         name: value
         for name, value in arguments.items()
         if name not in ("study", "paths", "progress")
-        and str(value) not in (str(defaults.get(name)), "{}")
+        and str(value) not in (str(defaults.get(name)), "{}", "None")
     }
     try:
         flags = [word for name, value in changed.items() for word in _flag(name, value)]

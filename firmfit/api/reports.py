@@ -17,6 +17,7 @@ from firmfit.api.common import (
     raw_files,
 )
 from firmfit.errors import InputError
+from firmfit.estimation.workers import PairRunner, default_workers
 from firmfit.files import locked, sha256
 from firmfit.papers import catalog
 from firmfit.pipeline.estimate_file import Estimate
@@ -104,7 +105,7 @@ def replicate(
     stata: bool = False,
     seed: int = 0,
     device: str = "cpu",
-    workers: int = 1,
+    workers: int | None = 1,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Replication:
@@ -113,10 +114,12 @@ def replicate(
     out: the folder for report.html and all else. Stages that an earlier run finished are reused.
     experiments: the names of those to run; by default all but the slow ones that must be named.
     misspecification: also run the slow experiment of that name.
+    workers: the number of local processes. None, the command line's default, gives a paper's model
+        one for each core, up to four. A model of your own then runs in this process.
     study, paths, data, firm, year, series, variant, options, cluster, allow_missing, only_needed,
         stata: as for `moments`. Without `paths`, it uses what `data` holds.
     published, parameters, targets, weights, grid, search, constraints, covariance, draws, seed,
-        device, workers, scheduler, progress: as for `estimate`.
+        device, scheduler, progress: as for `estimate`.
     """
     command = command_line(locals(), replicate.__kwdefaults__ or {})
     if published and (paths or series or stata or cluster):
@@ -135,6 +138,9 @@ def replicate(
     hashes = {}
     if isinstance(study, str | Path) and Path(study).is_file():
         hashes[Path(study).name] = sha256(Path(study))
+    if workers is None:
+        is_built_in = opened.model is not None and opened.model.file is None
+        workers = default_workers() if is_built_in and device == "cpu" and not scheduler else 1
 
     with (
         start_runtime(device, workers, scheduler, out, progress) as runtime,
@@ -144,7 +150,8 @@ def replicate(
         source = DataSource(folder, raw, covariance, draws, allow_missing, stata)
         result = replicate_study(opened, None if published else source, known, selected, runtime)
         runtime.progress.stage("Writing the report")
-        result.report = write_report(result, Provenance(command, hashes), Path(out))
+        local = None if scheduler else runtime.runner  # a cluster's machines may have other fonts
+        result.report = write_report(result, Provenance(command, hashes), Path(out), local)
     return result
 
 
@@ -182,7 +189,8 @@ def demo(
         if runtime.folder:
             runtime.progress.stage("Writing the report")
             command = f"firmfit demo --seed {seed} --device {device}"
-            result.report = write_report(result, Provenance(command, {}), runtime.folder, second)
+            local = PairRunner(second) if second else None
+            result.report = write_report(result, Provenance(command, {}), runtime.folder, local)
     return result
 
 

@@ -85,13 +85,21 @@ def replicate(
     out: o.Out = None,
     seed: o.Seed = 0,
     device: o.Device = "cpu",
-    workers: o.Workers = 1,
+    workers: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="Local processes that solve side by side.  [default: for a paper's model, one "
+            "for each core, up to 4]",
+        ),
+    ] = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
     """Go from raw files, or a paper's printed moments, to a full report."""
     out = o.folder(out, study, variant, published)
-    overrides = {"out": out, "experiments": [] if no_experiments else experiments, "progress": True}
+    experiments = [] if no_experiments else experiments
+    overrides = {"out": out, "experiments": experiments, "workers": workers, "progress": True}
     o.run(firmfit.replicate, context, [out / "report.html"], omit=["no_experiments"], **overrides)
 
 

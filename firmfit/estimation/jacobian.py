@@ -45,10 +45,10 @@ def jacobian(objective: Objective, point: np.ndarray) -> list[Column | None]:
 
 
 def wide_jacobian(objective: Objective, point: np.ndarray) -> list[Column | None]:
-    """As `jacobian`, for moments that are known to ripple: it does not try narrow steps first."""
+    """For a slow model whose moments ripple: one set of wide differences."""
     axes = [_Axis(objective, point, j) for j in range(len(point))]
     objective.model.progress.stage("Computing the Jacobian")
-    return objective.model.side_by_side(partial(_wide_column, jumps=False), axes)
+    return objective.model.side_by_side(lambda axis: _mean_column(axis, axis.wide_step(4)), axes)
 
 
 class _Axis:
@@ -81,6 +81,9 @@ class _Axis:
             return None
         self.tried[step] = derivative
         return np.asarray(derivative)
+
+    def wide_step(self, multiple: float) -> float:
+        return float(min(multiple * _FIRST_STEP * self.scale, self.range / 4))
 
     def size(self, change: np.ndarray) -> float:
         """The length of a change in the moments, in their standard errors."""
@@ -146,18 +149,27 @@ def _flat_column(axis: _Axis, step: float) -> Column:
     return wide or axis.column(zeros, zeros, step)
 
 
+def _mean_column(axis: _Axis, step: float) -> Column | None:
+    """The mean of three differences, at `step` and at two steps somewhat narrower."""
+    found = [axis.derivative(share * step) for share in (1, 0.8, 0.6)]
+    derivatives = [derivative for derivative in found if derivative is not None]
+    if len(derivatives) < 2:
+        return None
+    mean = np.mean(derivatives, axis=0)
+    error = max((derivative - mean for derivative in derivatives), key=axis.size)
+    return axis.column(mean, error, step)
+
+
 def _wide_column(axis: _Axis, jumps: bool) -> Column | None:
-    """The mean of three differences at wide steps, which double until those agree."""
-    best, least, step = None, np.inf, min(2 * _FIRST_STEP * axis.scale, axis.range / 4)
+    """Wide steps, which double until the differences in `_mean_column` agree."""
+    best, least, step = None, np.inf, axis.wide_step(2)
     while step < 0.6 * axis.range and least > _TOLERABLE_NOISE:
-        found = [axis.derivative(share * step) for share in (1, 0.8, 0.6)]
-        derivatives = [derivative for derivative in found if derivative is not None]
-        if len(derivatives) > 1 and np.any(mean := np.mean(derivatives, axis=0)):
-            error = max((derivative - mean for derivative in derivatives), key=axis.size)
-            relative_error = axis.size(error) / axis.size(mean)
+        column = _mean_column(axis, step)
+        if column and column.derivative.any():
+            relative_error = axis.size(column.error) / axis.size(column.derivative)
             if relative_error > 2 * least:  # curvature has taken over
                 break
             if relative_error < least:
-                best, least = (mean, error, step), relative_error
+                best, least = column, relative_error
         step *= 2
-    return None if best is None else axis.column(*best, jumps)
+    return best and axis.column(best.derivative, best.error, best.step, jumps)

@@ -25,7 +25,7 @@ class Problem:
     inverts_test: whether Stock and Wright's interval replaces a Wald interval that does not hold.
         Otherwise that parameter has none.
     is_brief: whether to save solves. Only the best optimum is refined, with no last precise search,
-        and the Jacobian starts from wide steps.
+        and the Jacobian has one set of wide steps.
     """
 
     function: Function

@@ -11,12 +11,12 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from importlib import metadata
 from queue import Empty, SimpleQueue
-from threading import Lock, Thread
-from typing import Any, Protocol
+from threading import Lock, Thread, get_ident
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from firmfit import cores
 from firmfit.errors import InputError, ModelError
 from firmfit.files import code_fingerprint
 
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 Function = Callable[[Mapping[str, float]], Sequence[float] | np.ndarray]
 _THREAD_SETTINGS = (
     "NUMBA_NUM_THREADS",
@@ -33,6 +35,7 @@ _THREAD_SETTINGS = (
     "MKL_NUM_THREADS",
 )
 _ATTEMPTS = 3  # of a batch whose local workers die
+_MOST_DEFAULT_WORKERS = 4
 _MOST_WORKERS_ON_WINDOWS = 60  # a process there can wait for only so many others
 _FIRST_NOTICE, _LONGEST_SILENCE = 5, 600  # seconds, while a cluster has no workers
 _log = logging.getLogger("firmfit")  # which prints warnings even where progress is not shown
@@ -168,6 +171,21 @@ class PairRunner:
             yield tasks[task], task.result()
 
 
+@dataclass(frozen=True)
+class SinglePointsHere:
+    """A worker has only its share of the cores, so this process takes a point that comes alone.
+
+    Points from other threads than the `main` one go to the `pool`, since those run side by side.
+    """
+
+    pool: "Runner"
+    main: int = field(default_factory=get_ident)
+
+    def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
+        is_alone = len(points) == 1 and get_ident() == self.main
+        return (SerialRunner() if is_alone else self.pool).run(function, points)
+
+
 def _initialise_worker(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive a parent that was killed."""
 
@@ -291,6 +309,30 @@ class _DaskRunner:
 class Runner(Protocol):
     def run(self, function: Function, points: NamedPoints) -> Iterator[tuple[int, Outcome]]:
         """Yield each point's position and outcome as soon as it is known."""
+
+
+def run_each(runner: Runner, task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """[task(item) for item in items], on the workers. A ModelError in one is raised here."""
+    if len(items) < 2 or isinstance(runner, SerialRunner):
+        return [task(item) for item in items]
+    function: Any = partial(_run_item, task, items)
+    outcomes: dict[int, Any] = dict(runner.run(function, [{"task": n} for n in range(len(items))]))
+    in_order = [outcomes[n] for n in range(len(items))]
+    for outcome in in_order:
+        if isinstance(outcome, Failure):
+            raise ModelError(outcome.message, outcome.reason)
+    return [outcome.value for outcome in in_order]
+
+
+def _run_item(
+    task: Callable[[Any], Any], items: Sequence[Any], at: Mapping[str, float]
+) -> Returned:
+    return Returned(task(items[int(at["task"])]))
+
+
+def default_workers() -> int:
+    """One for each core, up to a number that a laptop's memory holds."""
+    return min(cores.threads(), _MOST_DEFAULT_WORKERS)
 
 
 @contextmanager

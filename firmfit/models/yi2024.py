@@ -35,7 +35,7 @@ GRIDS = {
     "coarse": Grid(7, 1, 1, below=0.41, above=0.76, band=(0.45, 30.0)),
     "fast": Grid(11, 1, 1, below=0.41, above=0.76, band=(0.45, 30.0), widens=True),
     "paper": Grid(11, 1, 1, below=0.59, above=0.86),  # k from 3 to 400,000 at Table 2's values
-    "fine": Grid(21, 2, 1, below=0.41, above=0.76, band=(0.45, 30.0), widens=True),
+    "fine": Grid(21, 2, 1, below=0.48, above=0.76, band=(0.45, 30.0), widens=True),
 }
 # Even without shocks, fixed costs move log capital about this far from its frictionless level.
 _MARGIN_BELOW, _MARGIN_ABOVE = 3.5, 1.5

@@ -76,6 +76,7 @@ class Estimate(Fit):
             bounds=bounds,
             ties=self.settings["ties"],
             constraints=self.constraints,
+            intervals={name: p.interval for name, p in self.parameters.items() if p.interval},
             simulation=replace(study.simulation, patterns=patterns),
         )
 

@@ -1,6 +1,7 @@
 """What the papers' experiments share: tables beside printed figures, and comparative statics."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from firmfit.errors import ModelError
@@ -98,12 +99,20 @@ def comparative_statics(
     points = reaching(points, context.values[parameter])
     results = vary(context, parameter, points, partial(context.moments, moments))
     at, printed = context.values[parameter], context.study.printed.data
+    interval = context.study.intervals.get(parameter, ())
     plots = [
         Plot(name, parameter, "", points, curves(name, results), at, printed.get(name))
         for name in moments
     ]
     note = (
         f"The other parameters stay as they are. The dotted line marks {parameter} = {at:.3g}, "
-        "and a dashed line the paper's data."
+        f"and a dashed line the paper's data.{intervals_note(context, [parameter])}"
     )
-    return Figure(title, plots, note)
+    return Figure(title, [replace(plot, x_interval=interval) for plot in plots], note)
+
+
+def intervals_note(context: ExperimentContext, parameters: Sequence[str]) -> str:
+    """A sentence on the shaded intervals of these parameters, if any has one."""
+    known = context.study.intervals
+    ends = [f"{n} from {known[n][0]:.3g} to {known[n][1]:.3g}" for n in parameters if n in known]
+    return f" Grey marks the estimate's 95% interval: {', '.join(ends)}." if ends else ""

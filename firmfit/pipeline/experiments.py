@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 from firmfit.charts import Chart, panels
 from firmfit.errors import InputError, ModelError, unknown
-from firmfit.estimation.workers import Failure, Returned, SerialRunner
+from firmfit.estimation.workers import SerialRunner, run_each
 from firmfit.files import json_numbers
 from firmfit.models.engine.device import using
 from firmfit.models.engine.solution import Economy
@@ -51,6 +51,10 @@ class ExperimentContext:
     def with_study(self, study: Study | None = None, **fields: Any) -> "ExperimentContext":
         """For another study, or other `fields` such as its grid. Warnings go to the same list."""
         return replace(self, study=replace(study or self.study, **fields))
+
+    def finer(self) -> "ExperimentContext":
+        """On the fine grid in place of the fast one, for differences that its error would swamp."""
+        return self.with_study(grid="fine") if self.study.grid == "fast" else self
 
     def solve(self, changes: Values | None = None) -> Solved:
         """The moments and the aggregates, in equilibrium. For the firms, see `economy`."""
@@ -129,14 +133,9 @@ class ExperimentContext:
         import cloudpickle
 
         # Pickled together, the function's context shares its warnings and solutions with this one.
-        task: Any = partial(_on_worker, cloudpickle.dumps((self, function, items)))
-        points = [{"task": index} for index in range(len(items))]
-        outcomes: dict[int, Any] = dict(runtime.runner.run(task, points))
+        task = partial(_on_worker, cloudpickle.dumps((self, function, items)))
         results = []
-        for index in range(len(items)):
-            if isinstance(outcome := outcomes[index], Failure):
-                raise ModelError(outcome.message, outcome.reason)
-            result, warnings, edges, solved = outcome.value
+        for result, warnings, edges, solved in run_each(runtime.runner, task, range(len(items))):
             runtime.solutions.results.update(solved)
             self._absorb(warnings, edges)
             results.append(result)
@@ -156,15 +155,15 @@ class ExperimentContext:
         self._absorb([], {describe(changes or {}): shares})
 
 
-def _on_worker(pickled: bytes, point: Values) -> Returned:
+def _on_worker(pickled: bytes, index: int) -> tuple[Any, ...]:
     """One item of `ExperimentContext.map`, with all that it adds to the context."""
     context, function, items = pickle.loads(pickled)
     results = context.runtime.solutions.results
     before = set(results)
     context.warnings.clear()
-    result = function(items[int(point["task"])])
+    result = function(items[index])
     solved = {key: value for key, value in results.items() if key not in before}
-    return Returned((result, context.warnings, context.edges, solved))
+    return result, context.warnings, context.edges, solved
 
 
 def describe(changes: Values) -> str:

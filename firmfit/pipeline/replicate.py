@@ -250,8 +250,9 @@ def _experiments(
 
     exhibits: dict[str, list[Exhibit]] = {}
     warnings = []
+    inputs = [_identity(study, runtime), study.intervals]
     for name in selected:
-        stored = stages.run(f"experiment-{name}", _identity(study, runtime), partial(compute, name))
+        stored = stages.run(f"experiment-{name}", inputs, partial(compute, name))
         part = Experiments.from_dict(stored)
         exhibits |= part.exhibits
         warnings += [warning for warning in part.warnings if warning not in study.caveats]

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from firmfit.estimation.workers import Runner, SerialRunner, runner
+from firmfit.estimation.workers import Runner, SerialRunner, SinglePointsHere, runner
 from firmfit.files import locked
 from firmfit.models.engine.device import using
 from firmfit.pipeline.batches import in_batches
@@ -46,5 +46,9 @@ def start_runtime(
         runner(workers, scheduler) as pool,
         Progress(progress) as display,
     ):
-        chosen = in_batches(pool, workers) if device == "cuda" else pool
+        chosen = pool
+        if device == "cuda":
+            chosen = in_batches(pool, workers)
+        elif scheduler is None and not isinstance(pool, SerialRunner):
+            chosen = SinglePointsHere(pool)
         yield Runtime(device, chosen, display, folder)

@@ -1,8 +1,8 @@
 """The report: one HTML page, with each table as LaTeX and CSV and each figure as PDF."""
 
-from concurrent.futures import Executor
 from pathlib import Path
 
+from firmfit.estimation.workers import Runner
 from firmfit.pipeline.experiments import Experiments
 from firmfit.pipeline.montecarlo_chart import sampling_distributions
 from firmfit.pipeline.montecarlo_file import MonteCarlo
@@ -27,8 +27,9 @@ __all__ = [
 
 
 def write_report(
-    result: Replication, provenance: Provenance, out: Path, second: Executor | None = None
+    result: Replication, provenance: Provenance, out: Path, runner: Runner | None = None
 ) -> Path:
+    """The `runner`'s workers draw the figures."""
     sections = outline.replication_sections(result, provenance)
     page = Page(
         title=result.study.title,
@@ -39,7 +40,7 @@ def write_report(
         labels=result.study.labels,
         summary=summary(result),
     )
-    return write_page(page, out / "report.html", out, second)
+    return write_page(page, out / "report.html", out, runner)
 
 
 def write_experiments(study: Study, result: Experiments, out: Path) -> Path:

@@ -4,7 +4,6 @@ import base64
 import io
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import matplotlib as mpl
@@ -12,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure as Canvas
 
 from firmfit.charts import WIDTH, Chart, drawn, style, wrapped
+from firmfit.estimation.workers import Runner, run_each
 from firmfit.pipeline.estimate_file import Estimate
 from firmfit.studies.labels import Labels, plain
 from firmfit.tables import Figure
@@ -37,13 +37,9 @@ def render(chart: Chart, label: str) -> Rendered:
     return Rendered(image, pdf.getvalue(), lacking)
 
 
-def render_all(charts: Sequence[Chart], label: str, second: Executor | None) -> list[Rendered]:
-    """A `second` process draws every other chart."""
-    sent = {}
-    if second:
-        sent = {n: second.submit(render, charts[n], label) for n in range(0, len(charts), 2)}
-    here = {n: render(chart, label) for n, chart in enumerate(charts) if n not in sent}
-    return [sent[n].result() if n in sent else here[n] for n in range(len(charts))]
+def render_all(charts: Sequence[Chart], label: str, runner: Runner) -> list[Rendered]:
+    """On the `runner`'s workers, if it has any."""
+    return run_each(runner, lambda chart: render(chart, label), charts)
 
 
 def load_fonts() -> None:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
@@ -13,6 +12,7 @@ from jinja2 import Environment, StrictUndefined
 
 from firmfit.charts import Chart, panels
 from firmfit.errors import InputError
+from firmfit.estimation.workers import Runner, SerialRunner
 from firmfit.files import read_document, replacing, write_document
 from firmfit.report import charts, latex
 from firmfit.report.spreadsheet import as_csv
@@ -57,9 +57,9 @@ class Page:
     summary: Mapping[str, str] = field(default_factory=dict)
 
 
-def write_page(page: Page, path: Path, folder: Path, second: Executor | None = None) -> Path:
+def write_page(page: Page, path: Path, folder: Path, runner: Runner | None = None) -> Path:
     """Tables and figures go to `folder`/tables and `folder`/figures."""
-    html, contents = render(page, second=second)
+    html, contents = render(page, runner=runner)
     tables = [Path(name).name for name in contents if name.endswith(".tex")]
     contents["tables/all.tex"] = latex.document(tables).encode()
     _replace_files(folder, contents)
@@ -68,11 +68,13 @@ def write_page(page: Page, path: Path, folder: Path, second: Executor | None = N
 
 
 def render(
-    page: Page, names: Sequence[str] = (), second: Executor | None = None
+    page: Page, names: Sequence[str] = (), runner: Runner | None = None
 ) -> tuple[bytes, dict[str, bytes]]:
     """The HTML, and the files that go with it. `names` replace those taken from the titles."""
     exhibits = _Exhibits(SYNTHETIC if page.synthetic else "", page.labels, names)
-    exhibits.draw([item for section in page.sections for item in section.items], second)
+    exhibits.draw(
+        [item for section in page.sections for item in section.items], runner or SerialRunner()
+    )
     sections = [
         {
             "title": section.title,
@@ -102,14 +104,14 @@ class _Exhibits:
         self.files: dict[str, bytes] = {}
         self.warnings: list[str] = []
 
-    def draw(self, items: Sequence[Item], second: Executor | None) -> None:
+    def draw(self, items: Sequence[Item], runner: Runner) -> None:
         """Draw the figures among `items`, which `block` then takes in the same order."""
         found = [
             panels(charts.labelled(item, self.labels)) if isinstance(item, Figure) else item
             for item in items
             if isinstance(item, Figure | Chart)
         ]
-        self._drawn = zip(found, charts.render_all(found, self.label, second), strict=True)
+        self._drawn = zip(found, charts.render_all(found, self.label, runner), strict=True)
 
     def block(self, item: Item) -> dict[str, Any]:
         if isinstance(item, str):

@@ -126,6 +126,7 @@ class Study:
     symbols: those of the parameters whose names do not spell them.
     set_by_user: the parameters that the user set, which no first step overrides.
     truth: the parameters that generated the data, where those are known.
+    intervals: the 95% intervals of those of the `values` that are estimates.
     """
 
     name: str
@@ -154,6 +155,7 @@ class Study:
     set_by_user: frozenset[str] = frozenset()
     truth: Values = field(default_factory=dict)
     symbols: Mapping[str, str] = field(default_factory=dict)
+    intervals: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.grid not in GRIDS:
@@ -254,7 +256,8 @@ class Study:
                 raise unknown("parameter", other, model.defaults, f"the setting of {name}")
             if other in ties:
                 raise InputError(f"{name} is tied to {other}, which is tied too. Tie both to one.")
-        study = replace(self, values=values, bounds=bounds, ties=ties)
+        intervals = {name: ends for name, ends in self.intervals.items() if name not in settings}
+        study = replace(self, values=values, bounds=bounds, ties=ties, intervals=intervals)
         search = replace(self.search, start=start)
         return replace(study, search=search, set_by_user=self.set_by_user | set(settings))
 

@@ -15,7 +15,8 @@ import pytest
 
 import firmfit
 import firmfit.files
-from firmfit.estimation.workers import PairRunner, runner
+from firmfit.errors import ModelError
+from firmfit.estimation.workers import PairRunner, SinglePointsHere, run_each, runner
 
 
 def finished(process):
@@ -126,6 +127,31 @@ def test_workers_keep_to_the_cores_of_their_job(
         assert pool.call_args.args == (started,)
         assert pool.call_args.kwargs["env"]["NUMBA_NUM_THREADS"] == str(threads)
     assert (f"lowered from {asked} to {started}" in caplog.text) == (started < asked)
+
+
+def test_only_a_point_that_comes_alone_stays_in_this_process():
+    pool = Mock(run=lambda function, points: [(n, "pool") for n in range(len(points))])
+    both = SinglePointsHere(pool)
+
+    def outcomes(count):
+        return list(dict(both.run(lambda values: [values["a"]], [{"a": 3.0}] * count)).values())
+
+    assert outcomes(1) == [(3.0,)] and outcomes(2) == ["pool", "pool"]
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(outcomes, 1).result() == ["pool"]
+
+
+def test_tasks_come_back_in_order_and_a_failure_is_raised():
+    def root(x):
+        if x < 0:
+            raise ModelError("negative", "no root")
+        return {"root": x**0.5}
+
+    with ThreadPoolExecutor(1) as second:
+        pair = PairRunner(second)
+        assert run_each(pair, root, [1, 4, 9]) == [{"root": n} for n in (1, 2, 3)]
+        with pytest.raises(ModelError, match="negative"):
+            run_each(pair, root, [1, -4, 9])
 
 
 @pytest.mark.parametrize("count", [0, 1, 5])

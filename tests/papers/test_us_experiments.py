@@ -1,16 +1,20 @@
 """The variants and experiments of the papers on US firms."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 import firmfit
 from firmfit import InputError
 from firmfit.api.common import open_study
+from firmfit.charts import drawn, panels
 from firmfit.estimation.search import Search
 from firmfit.models import catherine2022, hennessy2007
 from firmfit.papers import catalog
+from firmfit.papers.catherine2022.experiments import output_loss
 from firmfit.papers.catherine2022.misspecification import binned_effects
-from firmfit.papers.hennessy2007 import elasticities, grids
+from firmfit.papers.hennessy2007 import departures, elasticities
 from firmfit.papers.hennessy2007.experiments import EXPERIMENTS
 from firmfit.pipeline.audit import Check
 from firmfit.pipeline.experiments import ExperimentContext
@@ -65,9 +69,48 @@ def test_mean_investment_is_at_least_depreciation_as_the_audit_argues():
 def test_a_refined_grid_keeps_the_printed_points():
     values = catalog.built_in("hennessy2007").values
     printed = hennessy2007.Model(**values, grid="paper").problem()
-    finer = grids.Refined(**values, grid="paper", capital_refinement=4, debt_refinement=8).problem()
+    finer = departures.Refined(
+        **values, grid="paper", capital_refinement=4, debt_refinement=8
+    ).problem()
     np.testing.assert_allclose(finer.debt[::8], printed.debt, atol=1e-9)
     np.testing.assert_allclose(finer.capital[-121::4], printed.capital)
+
+
+def test_lenders_break_even_on_assets_alone_where_firms_default_at_zero():
+    values = catalog.built_in("hennessy2007").values
+    model = departures.AssetsOnly(**values, grid="paper", capital_refinement=1)
+    problem = model.problem()
+    solved = departures._DefaultAtZero.of(problem).solve()
+    k, b, interest = (x[7][..., None] for x in (solved.capital, solved.debt, solved.interest))
+    defaults = problem.net_worth(k, b, interest, problem.z) < -1e-9
+    recovered = problem.net_worth(k, 0, 0, problem.z) - model.xi * (1 - model.delta) * k
+    repaid = b + (1 - model.tau_interest) * interest
+    expected = np.where(defaults, recovered, repaid) @ problem.shock.transition[7]
+    risky = (solved.defaults[7] > 0) & (defaults.sum(axis=-1) == solved.defaults[7])
+    assert risky.sum() > 20
+    np.testing.assert_allclose(expected[risky] * problem.discount, b[risky].ravel(), rtol=1e-9)
+
+
+def test_statics_shade_the_interval_of_an_estimate():
+    def moments(rho, sigma, e, phi=6.7):
+        return {"sd_growth_1y": rho, "sd_growth_5y": sigma, "autocorr_investment": e}
+
+    targets = {"sd_growth_1y": 0.85, "sd_growth_5y": 0.13, "autocorr_investment": 0.1}
+    content = {
+        "base": "catherine2022",
+        "model": moments,
+        "parameters": dict.fromkeys(("rho", "sigma", "e"), (0, 1)),
+        "published": {name: {"value": x, "se": 0.01} for name, x in targets.items()},
+    }
+    fit = firmfit.estimate(content, published=True, targets=list(targets))
+    study = fit.applied_to(open_study(content)).with_parameters({"sigma": 0.2})
+    context = Mock(study=study, values=study.all_values(), map=lambda _, cases: [{}] * len(cases))
+    [figure] = output_loss(context)
+    rho, sigma, e, phi = (plot.x_interval for plot in figure.plots)
+    assert [*rho, *e] == pytest.approx([0.8304, 0.8696, 0.0804, 0.1196], abs=1e-4)
+    assert not sigma and not phi and "rho from 0.83 to 0.87" in figure.note
+    shaded = drawn(panels(figure)).axes[0].patches[0]
+    assert shaded.get_width() <= 0.0393
 
 
 def test_market_to_book_is_last_years_closing_value_over_assets():

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
+from scipy.optimize import brentq
 
 from firmfit import variables
 from firmfit.errors import InputError
@@ -123,6 +124,20 @@ def test_hennessy(us, raw):
     found = values(hennessy, hennessy.sample(us, options), options)
     assert list(found) == [*expected, "autocorr_income", "sd_income_shock"]
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_mean_marginal_fee_is_the_derivative_of_equation_33():
+    def fee(proceeds):
+        return brentq(
+            lambda c: 0.091 * (proceeds - c) + 0.0004 * (proceeds - c) ** 2 - c, -1, proceeds
+        )
+
+    net = np.array([0.0, 5.0, 200.0])
+    gross = net + 0.091 * net + 0.0004 * net**2
+    marginal = [1e6 * (fee(p + 2e-4) - fee(p + 1e-4)) / 1e-4 for p in gross]
+    frame = pl.DataFrame({"sstk": [None, 5.0, 200.0], "equity_issuance": [0.0, 0.01, 0.5]})
+    [row] = hennessy._marginal_fees(frame, threshold=0.03).rows
+    assert row[1:] == pytest.approx((np.mean(marginal), marginal[2], 86_109), rel=1e-5)
 
 
 def test_each_split_keeps_its_end_of_the_firms(us):

@@ -69,9 +69,11 @@ def test_elasticities_are_those_of_the_model_solved_directly(monkeypatch):
     assert low != high
     assert found["Full model: mean_h_k by f_k"] == (7.0, pytest.approx((high - low) / at / 0.4))
     assert isnan(found["Full model: mean_h_k by gamma"][1])
-    square = ({"m": 3 * x**2} for x in (0.8, 1, 1.2))
-    assert elasticities.elasticity("m", *square) == pytest.approx(2)
-    assert elasticities.elasticity("m", {"m": 1}, {"m": 0}, {"m": 2}) is None
+    square = {h: {"m": 3 * (1 + h) ** 2} for h in (-0.2, 0, 0.2)}
+    assert elasticities.elasticity("m", square) == pytest.approx(2)
+    cube = {h: {"m": 5 * (1 + h) ** 3} for h in (-0.2, -0.05, 0, 0.05, 0.2)}
+    assert elasticities.elasticity("m", cube) == pytest.approx(3)
+    assert elasticities.elasticity("m", {-1: {"m": 1}, 0: {"m": 0}, 1: {"m": 2}}) is None
 
 
 def test_figure_3_follows_each_constraint():
@@ -119,6 +121,16 @@ def test_printed_moments_get_standard_errors_and_the_caveat():
     assert [p.se for p in fit.parameters.values()] == pytest.approx(errors, rel=1e-4)
     assert WEIGHTS_CAVEAT in fit.warnings and fit.j_test.df == 1
     assert "without standard errors" not in fit.heading()
+
+
+def test_errors_from_elasticities_are_those_of_the_estimator():
+    fit = estimate_linear()
+    columns = {p: [fit.elasticities[name][p] for name in TARGETS] for p in fit.values}
+    moments = dict(zip(TARGETS, DATA, strict=True))
+    found = elasticities.standard_errors(columns, moments, fit.values)
+    assert found == pytest.approx({name: p.se for name, p in fit.parameters.items()}, rel=1e-3)
+    collinear = columns | {"f_h": [2 * x for x in columns["gamma"]]}
+    assert elasticities.standard_errors(collinear, moments, fit.values) == {}
 
 
 def test_the_slides_covariance_is_not_used_for_other_figures():

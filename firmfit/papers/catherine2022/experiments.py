@@ -11,7 +11,7 @@ from firmfit.papers.catherine2022.misspecification import misspecification
 from firmfit.papers.catherine2022.printed import CITY_YEAR
 from firmfit.papers.catherine2022.study import BY_DEFINITION, LEVERAGE, LOSSES, SLOPE, model_slope
 from firmfit.pipeline.audit import Change, Input, with_explanations
-from firmfit.pipeline.exhibits import comparative_statics, curves, vary
+from firmfit.pipeline.exhibits import comparative_statics, curves, intervals_note, vary
 from firmfit.pipeline.experiments import Experiment, ExperimentContext, PrintedAndOurs
 from firmfit.pipeline.statics import reaching
 from firmfit.stats.definition import Moment
@@ -95,13 +95,18 @@ def statics(context: ExperimentContext) -> list[Exhibit]:
 
 
 def output_loss(context: ExperimentContext) -> list[Exhibit]:
-    plots = []
-    for name in ("rho", "sigma", "e", "phi"):
-        low, high = _RANGES.get(name, (3.0, 9.0))
-        values = reaching(np.linspace(low, high, _POINTS).tolist(), context.values[name])
+    plots, names = [], ("rho", "sigma", "e", "phi")
+    for name in names:
+        (low, high), at = _RANGES.get(name, (3.0, 9.0)), context.values[name]
+        values = reaching(np.linspace(low, high, _POINTS).tolist(), at)
         curve = curves("output_loss", vary(context, name, values, context.aggregates))
-        plots.append(Plot(f"By {name}", name, "output_loss", values, curve, context.values[name]))
+        plot = Plot(f"By {name}", name, "output_loss", values, curve, at)
+        plots.append(replace(plot, x_interval=context.study.intervals.get(name, ())))
     note = "In general equilibrium. The dotted line marks the value under study."
+    note += intervals_note(context, names) or (
+        " The paper marks its estimates' intervals, but the appendix does not print them. With an "
+        "estimate on data, ours are shaded."
+    )
     return [Figure("The output loss (Figure IA6)", plots, note)]
 
 

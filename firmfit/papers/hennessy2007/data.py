@@ -34,6 +34,7 @@ ITEMS: dict[str, tuple[str, ...]] = {
     "comp.funda": ("curcd", "sich", *_ACCOUNTS, *_FOR_INDEXES),
     "comp.company": ("sic",),
 }
+_PRINTED_COSTS, _PRINTED_FEE = (0.091, 0.0004), 86_109  # Table I's λ1 and λ2, and the text's fee
 # Each split's indicator, and the third of the firms that it keeps.
 SPLITS = {
     "small": ("size", 1),
@@ -158,6 +159,21 @@ def _payout_ratio(panel: Panel, trim: float) -> Sums:
     return ratio_of_sums(panel, rows.rows, distributions, income)
 
 
+def _marginal_fees(frame: pl.DataFrame, threshold: float) -> Table:
+    """Equation (34) at each firm-year's sales of stock, which are in millions of dollars."""
+    lambda1, lambda2 = _PRINTED_COSTS
+    fee = 1e6 * (1 - 1 / (1 + lambda1 + 2 * lambda2 * or_zero("sstk").clip(0)))
+    is_issue = pl.col("equity_issuance") > threshold
+    means = frame.select(every=fee.mean(), issues=fee.filter(is_issue).mean()).row(0)
+    note = (
+        "Dollars of underwriting fee for a further million of proceeds, at the paper's estimates "
+        "for all firms. Sales of stock are taken as net of fees. The paper does not say over which "
+        "firm-years it takes its mean."
+    )
+    columns = ("Fee", "All firm-years", "Those with an issue", "Paper")
+    return Table("The sample's mean marginal fee", columns, [("Mean", *means, _PRINTED_FEE)], note)
+
+
 def analyses(sample: Sample, options: Options) -> Analyses:
     """The income autoregression in full and, from the full sample, every split's moments."""
     result = Analyses()
@@ -171,6 +187,8 @@ def analyses(sample: Sample, options: Options) -> Analyses:
             result.regressions["income"] = fit
         except UndefinedMoment as error:
             result.skipped["income autoregression"] = str(error)
+    if options.split == "full" and "equity_issuance" not in sample.skipped:
+        result.tables.append(_marginal_fees(sample.frame, options.issue_threshold))
     frames = {options.split: sample.frame}
     splits = SPLITS if options.split == "full" else {}
     for split, (indicator, third) in splits.items():

@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from firmfit.models.hennessy2007 import underwriting_fee
-from firmfit.papers.hennessy2007 import default, elasticities, grids
+from firmfit.papers.hennessy2007 import default, departures, elasticities
 from firmfit.papers.hennessy2007.study import DEBT_FEE, study
 from firmfit.pipeline.audit import Argument, Change, Check, with_explanations
 from firmfit.pipeline.exhibits import Labels, table_by_source
@@ -35,11 +35,6 @@ _TESTS = {
     "Small against large firms": ("small", "large", 0.065),
     "High against low Whited-Wu index": ("high_ww", "low_ww", 0.069),
 }
-
-
-def _finer(context: ExperimentContext) -> ExperimentContext:
-    """These tables take differences of rare events, which the fast grid measures too roughly."""
-    return context.with_study(grid="fine") if context.study.grid == "fast" else context
 
 
 def _table_iv(context: ExperimentContext) -> Iterator[tuple[Labels, Sequence[float], list[float]]]:
@@ -69,7 +64,7 @@ def _audit_table_iv(context: ExperimentContext) -> PrintedAndOurs:
 
 
 def _constrained(context: ExperimentContext) -> list[Exhibit]:
-    context = _finer(context)
+    context = context.finer()
     rows = {case: {"Ours": ours, "Paper": printed} for case, printed, ours in _table_iv(context)}
     note = (
         "Means over firms, at the paper's estimates for large and for small firms. Free finance "
@@ -90,7 +85,7 @@ def _by_size(context: ExperimentContext) -> Iterator[tuple[str, str, float, floa
 
 
 def _sizes(context: ExperimentContext) -> list[Exhibit]:
-    context, columns = _finer(context), dict[str, dict[str, Cell]]()
+    context, columns = context.finer(), dict[str, dict[str, Cell]]()
     for firms, name, printed, ours in _by_size(context):
         columns.setdefault(f"{firms}, paper", {})[name] = printed
         columns.setdefault(f"{firms}, ours", {})[name] = ours
@@ -194,6 +189,7 @@ def _is_explosive(context: ExperimentContext, check: Check) -> tuple[bool, str]:
     return rho >= 1, f"1.5 rho = {rho:.3f}"
 
 
+_LEVELS = ["moments/*", "sizes/*", "constrained/*"]
 EXPERIMENTS = with_explanations(
     {
         "sizes": Experiment("Small and large firms", _sizes, audit=_audit_sizes),
@@ -202,13 +198,13 @@ EXPERIMENTS = with_explanations(
         ),
         "elasticities": Experiment(
             "Elasticities of moments and constraint indicators",
-            lambda context: elasticities.tables(_finer(context)),
+            lambda context: elasticities.tables(context.finer()),
             audit=elasticities.audit,
         ),
         "fees": Experiment("Implied underwriting fees", _fees, audit=_audit_fees),
         "tests": Experiment("Tests of equal costs of equity", _tests, audit=_audit_tests),
         "default": Experiment("Endogenous default (Figure 1)", default.figure),
-        "grids": Experiment("What the printed grids do", grids.table),
+        "grids": Experiment("What the printed grids and the recovery do", departures.table),
     },
     Argument(
         "investment-bound",
@@ -230,17 +226,26 @@ EXPERIMENTS = with_explanations(
     Change(
         "finer-capital",
         "Debt stays on the printed grid, whose step is several times a typical firm's capital. "
-        f"Capital gets {grids.CAPITAL_REFINEMENT} points for each printed step, and a lower end.",
-        ["moments/*"],
-        measure=partial(grids.audited, capital=grids.CAPITAL_REFINEMENT),
+        f"Capital gets {departures.CAPITAL_REFINEMENT} points for each printed step, and a lower "
+        "end.",
+        _LEVELS,
+        study=partial(departures.with_model, "Finer capital"),
         if_sensitive=True,
     ),
     Change(
         "finer-debt",
-        f"Capital stays on the printed grid, and debt gets {grids.DEBT_REFINEMENT} points for each "
-        "printed step.",
-        ["moments/*"],
-        measure=partial(grids.audited, debt=grids.DEBT_REFINEMENT),
+        f"Capital stays on the printed grid, and debt gets {departures.DEBT_REFINEMENT} points for "
+        "each printed step.",
+        _LEVELS,
+        study=partial(departures.with_model, "Finer debt"),
+        if_sensitive=True,
+    ),
+    Change(
+        "assets-only",
+        "Firms default where net worth would be negative, and go on from zero. Lenders then "
+        "recover assets and income, but not the going-concern value that equation (19) gives them.",
+        _LEVELS,
+        study=partial(departures.with_model, "Assets only"),
         if_sensitive=True,
     ),
     Change(

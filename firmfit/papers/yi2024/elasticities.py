@@ -1,17 +1,24 @@
-"""Yi's Table 5: the elasticities of the targeted moments."""
+"""Yi's Table 5, the elasticities of the targeted moments, and the errors that follow from it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import inf, nan
 
-from firmfit.papers.yi2024.specifications import (
-    ASSETS,
-    MOMENTS,
-    specification,
+import numpy as np
+
+from firmfit.papers.yi2024.specifications import ASSETS, MOMENTS, specification
+from firmfit.papers.yi2024.study import (
+    BOUNDS,
+    PRINTED,
+    SPECIFICATIONS,
+    TARGETS,
+    WEIGHTS,
+    WEIGHTS_CAVEAT,
 )
-from firmfit.papers.yi2024.study import BOUNDS, SPECIFICATIONS, TARGETS
 from firmfit.pipeline.exhibits import Labels, table_by_source
 from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
-from firmfit.tables import Cell, Exhibit, Values
+from firmfit.tables import Cell, Exhibit, Table, Values
+
+Columns = dict[str, list[float | None]]  # by parameter, the elasticity of each target
 
 # Table 5: a row for each of TARGETS, and a column for each estimated parameter.
 _PRINTED_ELASTICITIES = {
@@ -32,34 +39,48 @@ _PRINTED_ELASTICITIES = {
         (0.00, 0.00, 0.00, -0.15, -0.04, 0.05),
     ),
 }
-_STEP = 0.2  # wide enough for the paper's discrete grid too
+STEP = 0.2  # wide enough for the paper's discrete grid too
+NARROW_STEP = 0.05
 
 
-def elasticity(name: str, below: Values, at: Values, above: Values) -> float | None:
-    """For the moment `name`, the central difference (m(θ + hθ) − m(θ − hθ)) / 2h, over m(θ)."""
-    if not at.get(name) or name not in below or name not in above:
+def elasticity(name: str, by_step: Mapping[float, Values]) -> float | None:
+    """That of the moment `name`, from the moments at θ(1 + h) for each step h, zero among them.
+
+    It is the slope at zero of the polynomial through those points, over the moment there. With
+    the steps ±h, that is the central difference; with two more, appendix C.3's cubic.
+    """
+    if len(by_step) < 3 or any(name not in moments for moments in by_step.values()):
         return None
-    return (above[name] - below[name]) / (2 * _STEP * at[name])
+    at = by_step[0][name]
+    if not at:
+        return None
+    changes = [moments[name] / at - 1 for moments in by_step.values()]
+    degree = min(len(by_step) - 1, 3)
+    return float(np.polynomial.polynomial.polyfit(list(by_step), changes, degree)[1])
 
 
-def _columns(context: ExperimentContext, variant: str) -> dict[str, list[float | None]]:
-    """By parameter, the elasticity of each target."""
-    context = specification(context, variant, TARGETS)
+def _columns(
+    context: ExperimentContext, variant: str, steps: Sequence[float] = (-STEP, STEP)
+) -> Columns:
+    context = _untied(context, variant)
     values = context.values
-    context = context.with_study(values=values, ties={})
     names = list(BOUNDS)[: len(_PRINTED_ELASTICITIES[variant][0])]
-    moves = [(n, step) for n in names if values[n] not in (0, inf) for step in (-_STEP, _STEP)]
+    moves = [(n, step) for n in names if values[n] not in (0, inf) for step in steps]
     changes = [{}, *({name: values[name] * (1 + step)} for name, step in moves)]
     at, *others = context.map(lambda change: context.moments(TARGETS, change), changes)
-    moved = dict(zip(moves, others, strict=True))
-    columns = {}
-    for name in names:
-        below, above = moved.get((name, -_STEP), {}), moved.get((name, _STEP), {})
-        columns[name] = [elasticity(target, below, at, above) for target in TARGETS]
-    return columns
+    by_step = {name: {0.0: at} for name in names}
+    for (name, step), moments in zip(moves, others, strict=True):
+        by_step[name][step] = moments
+    return {name: [elasticity(target, by_step[name]) for target in TARGETS] for name in names}
+
+
+def _untied(context: ExperimentContext, variant: str) -> ExperimentContext:
+    context = specification(context, variant, TARGETS)
+    return context.with_study(values=context.values, ties={})
 
 
 def elasticities(context: ExperimentContext) -> list[Exhibit]:
+    context = context.finer()
     tables: list[Exhibit] = []
     for panel, (variant, printed) in zip("ab", _PRINTED_ELASTICITIES.items(), strict=True):
         ours = _columns(context, variant)
@@ -70,9 +91,9 @@ def elasticities(context: ExperimentContext) -> list[Exhibit]:
         at = "parameters under study" if variant == context.study.variant else "published ones"
         note = (
             f"The percentage change in a moment for a 1% rise in a parameter, at the {at}. Ours is "
-            f"a central difference over {_STEP:.0%} each way. A moment near zero has large "
-            "elasticities, and a dash marks a moment of zero or a parameter that is zero or "
-            f"unlimited. {ASSETS}"
+            f"a central difference over {STEP:.0%} each way, on the {context.study.grid} grid. "
+            "A moment near zero has large elasticities, and a dash marks a moment of zero or a "
+            f"parameter that is zero or unlimited. {ASSETS}"
         )
         title = f"Elasticities of the moments: {SPECIFICATIONS[variant].lower()}"
         title += f" (Table 5, panel {panel})"
@@ -80,11 +101,70 @@ def elasticities(context: ExperimentContext) -> list[Exhibit]:
     return tables
 
 
-def audit(context: ExperimentContext) -> PrintedAndOurs:
+def audit(context: ExperimentContext, steps: Sequence[float] = (-STEP, STEP)) -> PrintedAndOurs:
     pairs = {}
     for variant, printed in _PRINTED_ELASTICITIES.items():
-        for column, (name, ours) in enumerate(_columns(context, variant).items()):
+        for column, (name, ours) in enumerate(_columns(context, variant, steps).items()):
             for target, row, x in zip(TARGETS, printed, ours, strict=True):
                 label = f"{SPECIFICATIONS[variant]}: {target} by {name}"
                 pairs[label] = row[column], nan if x is None else x
     return pairs
+
+
+def by_narrow_cubic(context: ExperimentContext) -> Values:
+    steps = -STEP, -NARROW_STEP, NARROW_STEP, STEP
+    return {f"elasticities/{name}": ours for name, (_, ours) in audit(context, steps).items()}
+
+
+def standard_errors(columns: Columns, moments: Values, parameters: Values) -> Values:
+    """Appendix C.3: the roots of the diagonal of (J′WJ)⁻¹, if J has full rank."""
+    levels = np.array([moments.get(name, nan) for name in TARGETS])
+    by_log = np.array(list(columns.values()), dtype=float).T * levels[:, None]
+    if np.isnan(by_log).any() or np.linalg.matrix_rank(by_log) < len(columns):
+        return {}
+    relative = np.sqrt(np.diag(np.linalg.inv(by_log.T @ WEIGHTS @ by_log)))
+    return {name: x * parameters[name] for name, x in zip(columns, relative.tolist(), strict=True)}
+
+
+def _our_errors(context: ExperimentContext, variant: str) -> Values:
+    solved = _untied(context, variant)
+    return standard_errors(_columns(context, variant), solved.moments(TARGETS), solved.values)
+
+
+def _errors_from_table_5(variant: str) -> Values:
+    printed, by_parameter = PRINTED[variant], zip(*_PRINTED_ELASTICITIES[variant], strict=True)
+    columns = {name: list(column) for name, column in zip(BOUNDS, by_parameter, strict=False)}
+    return standard_errors(columns, printed.model, printed.parameters)
+
+
+def error_table(context: ExperimentContext) -> list[Exhibit]:
+    context, columns = context.finer(), dict[str, Values]()
+    for variant in _PRINTED_ELASTICITIES:
+        title = SPECIFICATIONS[variant]
+        columns[f"{title}, ours"] = _our_errors(context, variant)
+        columns[f"{title}, from Table 5"] = _errors_from_table_5(variant)
+        columns[f"{title}, paper"] = PRINTED[variant].standard_errors
+    note = (
+        "Appendix C.3's formula, for the two specifications of Table 5. Ours take the Jacobian "
+        "from our elasticities in that table, and the middle columns from the paper's own. "
+        + WEIGHTS_CAVEAT
+    )
+    title = "Standard errors that the elasticities imply (Table 4)"
+    return [Table.by_name(title, "Parameter", list(BOUNDS), columns, note)]
+
+
+def audit_errors(context: ExperimentContext) -> PrintedAndOurs:
+    pairs = {}
+    for variant in _PRINTED_ELASTICITIES:
+        ours = _our_errors(context, variant)
+        for name, printed in PRINTED[variant].standard_errors.items():
+            pairs[f"{SPECIFICATIONS[variant]}: {name}"] = printed, ours.get(name, nan)
+    return pairs
+
+
+def errors_from_table_5(context: ExperimentContext) -> Values:
+    return {
+        f"standard-errors/{SPECIFICATIONS[variant]}: {name}": error
+        for variant in _PRINTED_ELASTICITIES
+        for name, error in _errors_from_table_5(variant).items()
+    }

@@ -52,14 +52,17 @@ _TOPS = (2_000.0, 4_000.0, _AUDITED_TOP, 16_000.0, 32_000.0, inf)
 def _table_6(context: ExperimentContext) -> dict[str, tuple[float, ...]]:
     """From the economies alone, since the share of constrained firms takes a second solve each."""
 
+    def row(context: ExperimentContext, changes: Values) -> tuple[float, np.ndarray]:
+        economy = context.economy(changes)
+        h_k = economy.firms.mean(np.asarray(economy.variables["h_k"]))
+        return h_k, np.array([economy.aggregates[name] for name in _AGGREGATES])
+
     def measure(context: ExperimentContext) -> dict[str, tuple[float, ...]]:
-        mean_h_k, aggregates = {}, {}
-        for name, (changes, _) in _COUNTERFACTUALS.items():
-            economy = context.economy(changes)
-            mean_h_k[name] = economy.firms.mean(np.asarray(economy.variables["h_k"]))
-            aggregates[name] = np.array([economy.aggregates[n] for n in _AGGREGATES])
-        baseline = aggregates["Baseline"]
-        return {name: (x, *(aggregates[name] / baseline).tolist()) for name, x in mean_h_k.items()}
+        rows = context.map(partial(row, context), [x for x, _ in _COUNTERFACTUALS.values()])
+        return {
+            name: (h_k, *(aggregates / rows[0][1]).tolist())
+            for name, (h_k, aggregates) in zip(_COUNTERFACTUALS, rows, strict=True)
+        }
 
     untied = context.with_study(values=context.values, ties={}, model_moments={})
     return untied.once("Table 6", measure)
@@ -207,6 +210,9 @@ EXPERIMENTS = with_explanations(
             elasticities.elasticities,
             audit=elasticities.audit,
         ),
+        "standard-errors": Experiment(
+            "Standard errors (Table 4)", elasticities.error_table, audit=elasticities.audit_errors
+        ),
         "counterfactuals": Experiment(
             "Counterfactuals (Table 6)", counterfactuals, audit=_audit_table_6
         ),
@@ -222,7 +228,8 @@ EXPERIMENTS = with_explanations(
         "it, where the largest firms would grow further. The paper prints no grid, so this top is "
         "a conjecture, picked with Table 6 in view. The experiment `tops` shows others.",
         [
-            *("counterfactuals/*", "aggregates/*", "quintiles/*"),
+            *("counterfactuals/*", "aggregates/*", "quintiles/*", "elasticities/*"),
+            *("moments/*spike*", "specifications/*: *spike*"),
             *("moments/autocorr_*", "specifications/*: autocorr_*"),
             *("moments/mean_h_k_q*", "specifications/*: mean_h_k_q*", "specifications/*: change *"),
         ],
@@ -239,5 +246,21 @@ EXPERIMENTS = with_explanations(
         "The model's h/k is trimmed by 1% in each tail, as the paper trims its data.",
         _TAIL_FIGURES,
         study=partial(_with_tails_cut, trim=0.01),
+    ),
+    Change(
+        "narrow-cubic",
+        "Appendix C.3 fits a cubic over a narrow range, which it does not state. This one goes "
+        f"through the moments at {elasticities.NARROW_STEP:.0%} and {elasticities.STEP:.0%} either "
+        "side of each estimate, with choices on the grid. So narrow a fit picks up their jumps, "
+        "and may reach a figure by chance.",
+        ["elasticities/*"],
+        measure=elasticities.by_narrow_cubic,
+    ),
+    Change(
+        "printed-elasticities",
+        "The Jacobian is that of the paper's own Table 5, so that only the weight matrix is in "
+        "doubt.",
+        ["standard-errors/*"],
+        measure=elasticities.errors_from_table_5,
     ),
 )

@@ -125,7 +125,7 @@ PRINTED = {
         aggregates=CONSTRAINED_SHARES if variant == "full" else {},
         data_covariance=_COVARIANCE,
         covariance_caveat=WEIGHTS_CAVEAT,
-        short_search=Search(points=24, restarts=2, max_evaluations=60),
+        short_search=Search(points=24, restarts=2, batch=2, max_evaluations=60),
     )
     for column, variant in enumerate(COLUMNS)
 }

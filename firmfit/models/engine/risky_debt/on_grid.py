@@ -112,6 +112,11 @@ class OnGrid(Equations):
         interest = xp.maximum(slope * b - intercept, xp.where(defaults > 0, indifferent, -np.inf))
         return xp.where(defaults < 0, 0.0, interest), defaults
 
+    def default_rule(self, worth: Array, value: Array) -> tuple[Array, Array | float]:
+        """By shock, the net worth below which firms default, and what equity is then worth."""
+        zeros = device.of(value).xp.zeros((len(value), 1))
+        return interpolate_rows(zeros, value, worth).ravel(), 0.0
+
     def _solve_on(self, worth: Array, start: Array, tolerance: float) -> Equilibrium:
         """Send a grid to the device, and bring its equilibrium back."""
         kernels, choices = device.current(), self._choices()
@@ -136,9 +141,9 @@ class OnGrid(Equations):
         output, book_equity, costs = self.output(k), k - b, self.costs(k)
         damping, previous = 1.0, xp.zeros_like(value)
         for iterations in range(1, _MAX_ITERATIONS + 1):
-            boundary = interpolate_rows(xp.zeros((len(z), 1)), value, worth).ravel()
+            boundary, value_in_default = self.default_rule(worth, value)
             interest, defaults = self.loans(k[..., :1], b, boundary)
-            equity = xp.maximum(worth, boundary[:, None]), xp.maximum(value, 0)
+            equity = xp.maximum(worth, boundary[:, None]), xp.maximum(value, value_in_default)
             accounts = book_equity, output, costs + interest
             continuation = kernels.expect_interpolated(beta_p, z, equity, accounts, self.after_tax)
             continuation = xp.where(defaults < 0, -np.inf, continuation)
