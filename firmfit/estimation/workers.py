@@ -122,9 +122,11 @@ def process_pool(workers: int) -> Any:
     """Starts fresh processes, since polars hangs after a fork. Scripts need no __main__ guard."""
     import loky
 
-    threads = dict.fromkeys(_THREAD_SETTINGS, str(max(1, cores.threads() // workers)))
+    settings = dict.fromkeys(_THREAD_SETTINGS, str(max(1, cores.threads() // workers)))
+    # loky restarts a worker that grows by 300 MB, with a warning. Kernels and a fine grid do that.
+    settings["LOKY_MAX_MEMORY_LEAK_SIZE"] = "2e9"
     return loky.ProcessPoolExecutor(
-        workers, env=threads, initializer=_initialise_worker, initargs=(os.getpid(),)
+        workers, env=settings, initializer=_initialise_worker, initargs=(os.getpid(),)
     )
 
 
