@@ -31,6 +31,14 @@ providers._get_local_constants = lambda: providers._local_constants
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+# They take the longest. Started last, they would leave the other core idle.
+FIRST = ("test_manual.py", "test_gallery.py", "test_interface.py", "test_report.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in FIRST)
+
+
 @dataclass
 class Ran:
     code: int

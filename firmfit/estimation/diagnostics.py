@@ -74,8 +74,8 @@ def grid_warnings(
     if jumping:
         yield (
             f"The moments jump or ripple with {', '.join(jumping)}, so the Jacobian uses wide "
-            'steps and any standard errors are rough. To smooth them, use choices="continuous" '
-            "and more grid points. In a function of your own, fix the draws and avoid rounding."
+            "steps and any standard errors are rough. To smooth them in a model of your own, use "
+            'choices="continuous" and more grid points, fix any draws, and avoid rounding.'
         )
     if fine and fine.failures:
         outcome = "is not corrected to it" if final.measured_at is None else "may keep grid error"

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import multiprocessing
 import os
 import pickle
 import signal
@@ -334,6 +335,10 @@ def _run_item(
 
 def default_workers() -> int:
     """One for each core, up to a number that a laptop's memory holds."""
+    try:
+        multiprocessing.Semaphore()
+    except (ImportError, OSError):  # as in a sandbox without shared memory, where no pool can run
+        return 1
     return min(cores.threads(), _MOST_DEFAULT_WORKERS)
 
 

@@ -37,7 +37,7 @@ def _of_group(group: str, checks: Sequence[Check]) -> Table:
     tried = {attempt.name: attempt for check in checks for attempt in check.attempts}
     numbers = {name: number for number, name in enumerate(tried, start=1)}
     columns, rows = _COLUMNS, [_row(check) for check in checks]
-    remarks = [check.note or _results(check.attempts, numbers) for check in checks]
+    remarks = [check.note or _results(check, numbers) for check in checks]
     if any(remarks):
         rows = [[*row, remark] for row, remark in zip(rows, remarks, strict=True)]
     note = " ".join(
@@ -52,7 +52,11 @@ def of_explanation(
 ) -> Table:
     """Every figure that an explanation covers, with its verdict before it was tried."""
     rows = [
-        [check.key, *_row(check)[1:], _result(attempts[check.key]) if attempts else "is an input"]
+        [
+            check.key,
+            *_row(check)[1:],
+            _result(check, attempts[check.key]) if attempts else "is an input",
+        ]
         for check in checks
     ]
     note = explanation.statement
@@ -67,21 +71,27 @@ def of_explanation(
 
 def _row(check: Check) -> list[Cell]:
     shown = "open" if check.verdict == NOT_REPRODUCED else check.verdict
-    return [check.name, check.printed, check.paper_grid, check.fine_grid, shown]
+    ours = [_shown(check, x) for x in (check.paper_grid, check.fine_grid)]
+    return [check.name, check.printed, *ours, shown]
 
 
-def _results(attempts: Sequence[Attempt], numbers: Mapping[str, int]) -> str:
+def _shown(check: Check, value: float | None) -> float | None:
+    """Zero for what is only a solver's rounding error, beside the printed figure."""
+    return 0.0 if value and abs(value) < 1e-6 * abs(check.printed) else value
+
+
+def _results(check: Check, numbers: Mapping[str, int]) -> str:
     """By outcome, and first those that explain the figure: "reaches it: (2) 0.362; ..."."""
     by_outcome: dict[str, list[str]] = {}
-    for attempt in sorted(attempts, key=lambda attempt: OUTCOMES.index(attempt.outcome)):
-        entry = f"({numbers[attempt.name]}) {_detail(attempt)}".rstrip()
+    for attempt in sorted(check.attempts, key=lambda attempt: OUTCOMES.index(attempt.outcome)):
+        entry = f"({numbers[attempt.name]}) {_detail(check, attempt)}".rstrip()
         by_outcome.setdefault(attempt.outcome, []).append(entry)
     return "; ".join(f"{outcome}: {', '.join(entries)}" for outcome, entries in by_outcome.items())
 
 
-def _result(attempt: Attempt) -> str:
-    return f"{attempt.outcome}: {_detail(attempt)}".removesuffix(": ")
+def _result(check: Check, attempt: Attempt) -> str:
+    return f"{attempt.outcome}: {_detail(check, attempt)}".removesuffix(": ")
 
 
-def _detail(attempt: Attempt) -> str:
-    return attempt.evidence if attempt.value is None else format_cell(attempt.value)
+def _detail(check: Check, attempt: Attempt) -> str:
+    return attempt.evidence if attempt.value is None else format_cell(_shown(check, attempt.value))

@@ -69,7 +69,7 @@ def _problem(
         fine=grids.fine,
         critical_value=critical_value(data.method["clusters"]) if data else Z_95,
         inverts_test=not _covariance_caveat(study, data),
-        is_brief=data is None and study.search == study.printed.short_search,
+        is_brief=data is None and study.has_short_search,
     )
 
 
@@ -218,7 +218,7 @@ def _published_warnings(study: Study, fit: Fit) -> Iterator[str]:
             f"The published covariance covers only {', '.join(study.printed.data_covariance)}, so "
             "with other targets there are no standard errors."
         )
-    if study.search == study.printed.short_search:
+    if study.has_short_search:
         yield (
             f"This model is slow, so on printed moments the search has {study.search.restarts} "
             "short restarts, the Jacobian has wide steps, and there is no correction to the fine "

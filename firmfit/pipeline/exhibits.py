@@ -48,7 +48,8 @@ def table_on_both_grids(
             [*labels, printed, ours, finer]
             for (labels, printed, ours), (*_, finer) in zip(paper, fine, strict=True)
         ]
-        return [Table(title, (*headings, "Paper", "Paper's grid", "Fine grid"), rows, note)]
+        columns = (*headings, "Paper", "Paper's grid", "Fine grid")
+        return [Table(title, columns, rows, note, across=headings[-1])]
 
     def audit(context: ExperimentContext) -> PrintedAndOurs:
         rows = (audited if callable(audited) else compare)(context)

@@ -42,12 +42,13 @@ def grid_error(
 
     uncorrected = [] if is_corrected else study.targets
     if large := [name for name in uncorrected if ratios.get(name, 0) > 1]:
+        remedy = "with --restarts 8" if study.has_short_search else "without --grid"
         warnings.append(
             f"The {grid} grid's error exceeds the data's standard error in {', '.join(large)}. "
-            "The estimates' standard errors leave that out: estimate again without --grid, which"
-            " corrects for it."
+            "The estimates' standard errors leave that out: estimate again "
+            f"{remedy}, which corrects for it."
         )
-    # Printed targets have no standard errors, so there the gap is set against the target itself.
+    # Where printed targets have no standard errors, the gap is set against the target itself.
     printed = {} if standard_errors else study.printed.data
     targets = [name for name in uncorrected if name in gaps and name in printed]
     if large := [name for name in targets if abs(gaps[name]) > 0.1 * abs(printed[name])]:

@@ -43,6 +43,8 @@ def policy_figures(study: Study, economy: Economy) -> list[Figure]:
         state = next((name for name in ("net_worth", "capital") if name in variables), None)
     if state is not None:
         position = variables.pop(state)
+        if _rises_with(position, first_shock):  # thirds of it would only cut the one curve up
+            groups = {"all firms": mass >= 0}
     elif np.ptp(first_grid):
         state, position = "Point of the first grid", first_grid.astype(float)
     else:  # the model has no state but its shocks

@@ -11,6 +11,7 @@ from firmfit.studies.study import Study, constraints_of
 from firmfit.tables import Figure, Plot
 
 _OFFSETS = np.array([-0.2, -0.12, -0.06, -0.02, 0, 0.02, 0.06, 0.12, 0.2])  # shares of each range
+_FEW_OFFSETS = np.array([-0.12, -0.04, 0, 0.04, 0.12])  # for a model that is too slow for more
 
 
 def profiles(study: Study, fit: Fit, weight_matrix: np.ndarray, runtime: Runtime) -> list[Figure]:
@@ -26,15 +27,20 @@ def profiles(study: Study, fit: Fit, weight_matrix: np.ndarray, runtime: Runtime
         model, np.array(list(targets.values())) - shift, matrix_sqrt(weight_matrix)
     )
     centre = space.point({name: estimates[name] for name in space.names})
+    offsets = _FEW_OFFSETS if study.has_short_search else _OFFSETS
     lines = [
-        np.unique(np.clip(centre + np.outer(_OFFSETS, axis), 0, 1), axis=0)
+        np.unique(np.clip(centre + np.outer(offsets, axis), 0, 1), axis=0)
         for axis in np.eye(space.size)
     ]
     runtime.progress.stage("Tracing the moments around the estimate", sum(map(len, lines)))
     model(np.vstack(lines))  # all at once, for the workers; later calls find them stored
-    gap = " A gap is where the model has no usable solution." if model.failures else ""
-    if study.constraints:
-        gap += " The curves stop at the constraints."
+
+    def gaps(points: np.ndarray) -> str:
+        if not np.isnan(model(points)).any():
+            return ""
+        reason = ", or the constraints do not hold" if study.constraints else ""
+        return f" A curve has no point where the model has no usable solution{reason}."
+
     slices, figures = [], []
     for name, line in zip(space.names, lines, strict=True):
         x, at = [space.values(point)[name] for point in line], estimates[name]
@@ -46,11 +52,11 @@ def profiles(study: Study, fit: Fit, weight_matrix: np.ndarray, runtime: Runtime
                 targets.items(), (model(line) + shift).T, strict=True
             )
         ]
-        note = f"The dotted line marks the estimate, and the dashed line the data.{gap}"
+        note = f"The dotted line marks the estimate, and the dashed line the data.{gaps(line)}"
         figures.append(Figure(f"Each targeted moment against {name}", plots, note))
     note = (
         "The weighted distance between model and data, with the other parameters at their "
-        f"estimates. The dotted line marks the estimate.{gap}"
+        f"estimates. The dotted line marks the estimate.{gaps(np.vstack(lines))}"
     )
     return [Figure("Slices of the objective", slices, note), *figures]
 

@@ -224,7 +224,10 @@ def _diagnostics(
     # "portrait" is this stage's released key, in `reused` and in `exhibits`.
     parts["portrait"] = lambda: (study_figures(study, runtime.device), [])
     is_corrected = bool(fit and fit.grid_correction)
-    parts["grid"] = lambda: grid_error(study, data.errors if data else {}, is_corrected, runtime)
+    errors = data.errors if data else {}
+    if fit and not data:
+        errors = {name: moment.se for name, moment in fit.moments.items() if moment.se}
+    parts["grid"] = lambda: grid_error(study, errors, is_corrected, runtime)
     exhibits, warnings = {}, []
     for name, compute in parts.items():
         stored = stages.run(name, inputs, partial(_as_stored, compute))

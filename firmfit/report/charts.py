@@ -93,7 +93,8 @@ def sensitivity(estimate: Estimate, labels: Labels) -> Chart | None:
         axes = canvas.add_subplot()
         axes.pcolormesh(values, cmap="RdBu", vmin=-1.6 * limit, vmax=1.6 * limit)
         for (row, column), value in np.ndenumerate(values):
-            text = "-" if np.isnan(value) else f"{value:,.{2 if abs(value) < 100 else 0}f}"
+            number = f"{value:z,.{2 if abs(value) < 100 else 0}f}".replace("-", "−")
+            text = "–" if np.isnan(value) else number
             colour = "white" if abs(value) > 0.9 * limit else "black"
             axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
         axes.set_xticks(np.arange(len(matrix)) + 0.5, [wrapped(name, 10) for name in parameters])

@@ -10,6 +10,7 @@ from firmfit.report import charts
 from firmfit.report.glossary import glossary
 from firmfit.report.page import Command, Item, Section, Verbatim
 from firmfit.report.provenance import Provenance
+from firmfit.report.wide import widened
 from firmfit.studies.study import Study
 from firmfit.tables import Table
 
@@ -27,13 +28,15 @@ def replication_sections(result: Replication, provenance: Provenance) -> list[Se
             solved_at = "our estimates"
         elif study.printed.parameters and not study.set_by_user:
             solved_at = "the paper's estimates"
+            if unprinted := [name for name in study.bounds if name not in study.printed.parameters]:
+                solved_at += f" and our own {', '.join(unprinted)}"
         else:
             solved_at = "the study's own values"
         sections.append(experiments_section(study, result.experiments, solved_at))
     repeat: list[Item] = ["This repeats the run:", Command(provenance.command)]
     return [
         *sections,
-        Section("Replication audit", _audit(result)),
+        Section("Replication audit" if result.audit else "Accuracy", _audit(result)),
         Section("Glossary", glossary(study)),
         Section("Provenance", [*repeat, *map(Verbatim, provenance.tables(result))]),
     ]
@@ -45,11 +48,15 @@ def experiments_section(study: Study, experiments: Experiments, solved_at: str) 
         for name, value in experiments.parameters.items()
         if name in {*study.bounds, *study.set_by_user, *study.printed.parameters}
     )
-    items: list[Item] = [
+    text = (
         f"These are solved at {solved_at} ({values}), on the {study.grid} grid, unless a note says "
-        "otherwise. Figures under “Paper” are the paper's own, at its estimates."
-    ]
-    items += [exhibit for exhibits in experiments.exhibits.values() for exhibit in exhibits]
+        "otherwise."
+    )
+    if study.printed.parameters:
+        text += " Figures marked “Paper” are the paper's own, at its estimates."
+    items: list[Item] = [text]
+    for exhibit in (x for exhibits in experiments.exhibits.values() for x in exhibits):
+        items += widened(exhibit) if isinstance(exhibit, Table) else [exhibit]
     return Section("Experiments", items, experiments.warnings)
 
 

@@ -9,7 +9,10 @@ from typing import Any
 from firmfit.pipeline.replicate import Replication
 from firmfit.tables import Table
 
-_NOT_SHOWN = ("model", "spells", "patterns", "cluster", "covariance", "sample", "labels", "layout")
+_NOT_SHOWN = (
+    *("model", "spells", "patterns", "cluster", "covariance", "covariance_caveat"),
+    *("sample", "labels", "layout"),
+)
 _PACKAGES = ("firmfit", "numpy", "scipy", "numba", "polars", "duckdb", "linearmodels")
 
 

@@ -181,6 +181,10 @@ class Study:
         return label(self.name, self.variant)
 
     @property
+    def has_short_search(self) -> bool:
+        return self.search == self.printed.short_search
+
+    @property
     def labels(self) -> Labels:
         return Labels.of(self.glossary, self.symbols, self.model.defaults if self.model else ())
 

@@ -4,12 +4,14 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pandas as pd
 import polars as pl
 import pytest
 
 import firmfit
+from firmfit.estimation import workers
 from firmfit.etl.stata import stata_names
 
 
@@ -170,3 +172,21 @@ def test_cluster_is_a_flag_and_a_setting_of_the_study(project, run):
     edit("study.toml", "[estimation]", '[estimation]\ncluster = "firm,year"')
     assert run("moments", "study.toml", "--json").json["covariance"] == flagged["covariance"]
     assert run("moments", "study.toml", "--cluster", "firm,firm").code == 2
+
+
+def test_a_papers_replication_has_workers_by_default_and_the_same_report(
+    tmp_path, run, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(workers, "_MOST_DEFAULT_WORKERS", 2)
+    monkeypatch.setattr(workers.cores, "threads", lambda: 2)
+    monkeypatch.setattr(workers, "_ProcessRunner", pool := Mock(wraps=workers._ProcessRunner))
+    command = "replicate", "bond2009", "--published", "--experiment", "equity_cost"
+    assert run(*command, "--out", "one", "--workers", 1).code == 0 and not pool.called
+    assert run(*command, "--out", "two").code == 0
+    pool.assert_called_once_with(2)
+    assert Path("one/report.html").read_text().replace("--out one", "--out two") == (
+        Path("two/report.html").read_text()
+    )
+    monkeypatch.setattr(workers.multiprocessing, "Semaphore", Mock(side_effect=OSError))
+    assert workers.default_workers() == 1

@@ -12,6 +12,8 @@ from firmfit.estimation.workers import runner
 from firmfit.pipeline.exhibits import comparative_statics, table_by_source, table_on_both_grids
 from firmfit.pipeline.experiments import ExperimentContext
 from firmfit.pipeline.runtime import Runtime
+from firmfit.report.wide import widened
+from firmfit.tables import Table
 
 MODEL = """
 from firmfit import ModelError
@@ -39,6 +41,27 @@ def test_statics_follow_a_tie_and_leave_a_gap_where_there_is_no_solution(context
 def test_a_changed_parameter_loses_its_tie(context):
     [plot] = comparative_statics(context, "Title", "b", [1, 3], ["product"]).plots
     assert plot.curves == {"Model": [2, 6]}
+
+
+def test_a_report_gives_the_last_labels_a_column_each():
+    rows = [
+        ("low", "capital", 1.0, 2.0),
+        ("low", "tfp_loss", 3.0, 4.0),
+        ("s = 1", "capital", 5.0, 6.0),
+        ("s = 1", "tfp_loss", 7.0, None),
+        ("low", "change", 9.0, 10.0),
+    ]
+    long = Table("Title", ("Case", "Of", "Paper", "Ours"), rows, "Note", across="Of")
+    levels, changes = widened(long)
+    assert levels.columns == ("Case", "Source", "Capital", "tfp_loss")
+    assert levels.rows == [
+        ["Low", "Paper", 1.0, 3.0],
+        ["", "Ours", 2.0, 4.0],
+        ["s = 1", "Paper", 5.0, 7.0],
+        ["", "Ours", 6.0, None],
+    ]
+    assert changes.title == "Title, continued" and changes.note == "Note"
+    assert changes.rows == [["Low", "Paper", 9.0], ["", "Ours", 10.0]]
 
 
 def test_a_table_on_both_grids_and_its_audit_share_their_rows(context):

@@ -7,6 +7,9 @@ import pytest
 
 from tests.release import interface
 
+# Defaults that differ from a release's. Only one that can change no result may be listed here.
+NEW_DEFAULTS = {("firmfit replicate", "--workers"): {"default": "None"}}
+
 
 @pytest.fixture(scope="module", params=interface.RELEASES)
 def released(request):
@@ -74,7 +77,11 @@ def test_commands_and_flags(released):
     for command, old in released["commands"].items():
         new, count = today[command], len(old["arguments"])
         assert new["arguments"][:count] == old["arguments"], command
-        assert {flag: new["flags"].get(flag) for flag in old["flags"]} == old["flags"], command
+        expected = {
+            flag: about | NEW_DEFAULTS.get((command, flag), {})
+            for flag, about in old["flags"].items()
+        }
+        assert {flag: new["flags"].get(flag) for flag in old["flags"]} == expected, command
         added = [about for flag, about in new["flags"].items() if flag not in old["flags"]]
         assert not any(about["required"] for about in [*added, *new["arguments"][count:]]), command
 

@@ -57,6 +57,7 @@ def study(variant: str, options: dict[str, Any]) -> Study:
         bounds=bounds,
         model_moments=data.moments if matched else data.moments_with(trim=None),
         caveats=[RECONSTRUCTED],
+        state=None if with_debt else "persistent_shock",
         data_caveats=[UNTRIMMED] if data.options["trim"] and not matched else [],
         # Firm value is positive and finite only in a small part of the bounds: start in it.
         search=Search(start={name: values[name] for name in bounds}),

@@ -192,12 +192,14 @@ def _is_explosive(context: ExperimentContext, check: Check) -> tuple[bool, str]:
 _LEVELS = ["moments/*", "sizes/*", "constrained/*"]
 EXPERIMENTS = with_explanations(
     {
-        "sizes": Experiment("Small and large firms", _sizes, audit=_audit_sizes),
+        "sizes": Experiment(
+            "Small and large firms (Tables II and III)", _sizes, audit=_audit_sizes
+        ),
         "constrained": Experiment(
-            "Constrained against unconstrained firms", _constrained, audit=_audit_table_iv
+            "Costly against free finance (Table IV)", _constrained, audit=_audit_table_iv
         ),
         "elasticities": Experiment(
-            "Elasticities of moments and constraint indicators",
+            "Elasticities (Tables VII and VIII)",
             lambda context: elasticities.tables(context.finer()),
             audit=elasticities.audit,
         ),

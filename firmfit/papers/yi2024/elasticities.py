@@ -16,7 +16,7 @@ from firmfit.papers.yi2024.study import (
 )
 from firmfit.pipeline.exhibits import Labels, table_by_source
 from firmfit.pipeline.experiments import ExperimentContext, PrintedAndOurs
-from firmfit.tables import Cell, Exhibit, Table, Values
+from firmfit.tables import Cell, Exhibit, Values
 
 Columns = dict[str, list[float | None]]  # by parameter, the elasticity of each target
 
@@ -88,7 +88,9 @@ def elasticities(context: ExperimentContext) -> list[Exhibit]:
             (MOMENTS[target],): {"Ours": [x[row] for x in ours.values()], "Paper": printed[row]}
             for row, target in enumerate(TARGETS)
         }
-        at = "parameters under study" if variant == context.study.variant else "published ones"
+        at = (
+            "parameters under study" if variant == context.study.variant else "published parameters"
+        )
         note = (
             f"The percentage change in a moment for a 1% rise in a parameter, at the {at}. Ours is "
             f"a central difference over {STEP:.0%} each way, on the {context.study.grid} grid. "
@@ -138,19 +140,23 @@ def _errors_from_table_5(variant: str) -> Values:
 
 
 def error_table(context: ExperimentContext) -> list[Exhibit]:
-    context, columns = context.finer(), dict[str, Values]()
+    context = context.finer()
+    rows: dict[Labels, dict[str, Sequence[Cell]]] = {}
     for variant in _PRINTED_ELASTICITIES:
-        title = SPECIFICATIONS[variant]
-        columns[f"{title}, ours"] = _our_errors(context, variant)
-        columns[f"{title}, from Table 5"] = _errors_from_table_5(variant)
-        columns[f"{title}, paper"] = PRINTED[variant].standard_errors
+        sources = {
+            "Ours": _our_errors(context, variant),
+            "From Table 5": _errors_from_table_5(variant),
+            "Paper": PRINTED[variant].standard_errors,
+        }
+        by_source = {source: list(map(errors.get, BOUNDS)) for source, errors in sources.items()}
+        rows[SPECIFICATIONS[variant],] = dict(by_source)
     note = (
         "Appendix C.3's formula, for the two specifications of Table 5. Ours take the Jacobian "
-        "from our elasticities in that table, and the middle columns from the paper's own. "
-        + WEIGHTS_CAVEAT
+        f"from our elasticities on the {context.study.grid} grid, and the middle rows from the "
+        f"paper's own. {WEIGHTS_CAVEAT}"
     )
     title = "Standard errors that the elasticities imply (Table 4)"
-    return [Table.by_name(title, "Parameter", list(BOUNDS), columns, note)]
+    return [table_by_source(title, ["Specification"], list(BOUNDS), rows, note)]
 
 
 def audit_errors(context: ExperimentContext) -> PrintedAndOurs:

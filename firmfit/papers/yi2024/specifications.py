@@ -1,6 +1,7 @@
 """Yi's Tables 4 and A3 at the published parameters: four specifications of the constraint."""
 
 from collections.abc import Iterable
+from functools import partial
 from math import inf, nan
 
 import numpy as np
@@ -89,9 +90,10 @@ def audit(context: ExperimentContext) -> PrintedAndOurs:
             _fixed_cost_share(context),
         )
     }
-    for variant in reversed(COLUMNS):
+    variants = COLUMNS[::-1]
+    solved = context.map(partial(_moments, context), variants)
+    for variant, ours in zip(variants, solved, strict=True):
         title, printed = SPECIFICATIONS[variant], PRINTED[variant].model
-        ours = _moments(context, variant)
         if variant != "full":
             pairs |= {f"{title}: {name}": (x, ours.get(name, nan)) for name, x in printed.items()}
         pairs[f"{title}: {CHANGE_WITH_SIZE}"] = change_with_size(printed), change_with_size(ours)
@@ -105,8 +107,11 @@ def specifications(context: ExperimentContext) -> list[Exhibit]:
     for variant in COLUMNS:
         title, printed = SPECIFICATIONS[variant], PRINTED[variant]
         solved_at = specification(context, variant, []).values
-        for source, values in (("solved at", solved_at), ("paper", printed.parameters)):
-            parameters[f"{title}, {source}"] = {n: x for n, x in values.items() if x != inf}
+        columns = {title: printed.parameters}
+        if not printed.parameters.items() <= solved_at.items():
+            columns = {f"{title}, ours": solved_at, f"{title}, paper": printed.parameters}
+        for heading, values in columns.items():
+            parameters[heading] = {name: x for name, x in values.items() if x != inf}
         moments[f"{title}, ours"] = _moments(context, variant)
         moments[f"{title}, paper"] = {**printed.model, "distance": PRINTED_DISTANCES[variant]}
     moments["Paper's data"] = PRINTED["full"].data
