@@ -16,8 +16,8 @@ class Table:
     A column headed "Std. error", or `error_heading(x)` after the column x, holds the errors of the
     column before it. A report sets them beneath that column's numbers, in parentheses.
     footer: how many of the last rows, such as the sample's size, stand below a rule.
-    across: for a table with one figure to a row, its last column of labels. A report gives each of
-        those labels a column, as a paper would.
+    across: for a table with one figure to a row, its last column of labels. HTML and LaTeX give
+        each of those labels a column, as a paper would.
     """
 
     title: str

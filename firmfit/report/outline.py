@@ -10,7 +10,6 @@ from firmfit.report import charts
 from firmfit.report.glossary import glossary
 from firmfit.report.page import Command, Item, Section, Verbatim
 from firmfit.report.provenance import Provenance
-from firmfit.report.wide import widened
 from firmfit.studies.study import Study
 from firmfit.tables import Table
 
@@ -55,8 +54,7 @@ def experiments_section(study: Study, experiments: Experiments, solved_at: str) 
     if study.printed.parameters:
         text += " Figures marked “Paper” are the paper's own, at its estimates."
     items: list[Item] = [text]
-    for exhibit in (x for exhibits in experiments.exhibits.values() for x in exhibits):
-        items += widened(exhibit) if isinstance(exhibit, Table) else [exhibit]
+    items += [exhibit for exhibits in experiments.exhibits.values() for exhibit in exhibits]
     return Section("Experiments", items, experiments.warnings)
 
 

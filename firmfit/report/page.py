@@ -17,6 +17,7 @@ from firmfit.files import read_document, replacing, write_document
 from firmfit.report import charts, latex
 from firmfit.report.spreadsheet import as_csv
 from firmfit.report.typeset import prose, typeset
+from firmfit.report.wide import widened
 from firmfit.studies.labels import Labels
 from firmfit.tables import Figure, Table
 
@@ -79,7 +80,7 @@ def render(
         {
             "title": section.title,
             "warnings": list(dict.fromkeys(section.warnings)),
-            "blocks": [exhibits.block(item) for item in section.items],
+            "blocks": [block for item in section.items for block in exhibits.blocks(item)],
         }
         for section in page.sections
         if section.items
@@ -105,7 +106,7 @@ class _Exhibits:
         self.warnings: list[str] = []
 
     def draw(self, items: Sequence[Item], runner: Runner) -> None:
-        """Draw the figures among `items`, which `block` then takes in the same order."""
+        """Draw the figures among `items`, which `blocks` then takes in the same order."""
         found = [
             panels(charts.labelled(item, self.labels)) if isinstance(item, Figure) else item
             for item in items
@@ -113,11 +114,11 @@ class _Exhibits:
         ]
         self._drawn = zip(found, charts.render_all(found, self.label, runner), strict=True)
 
-    def block(self, item: Item) -> dict[str, Any]:
+    def blocks(self, item: Item) -> list[dict[str, Any]]:
         if isinstance(item, str):
-            return {"kind": "text", "text": prose(item, self.labels)}
+            return [{"kind": "text", "text": prose(item, self.labels)}]
         if isinstance(item, Command):
-            return {"kind": "command", "text": item.text}
+            return [{"kind": "command", "text": item.text}]
         if isinstance(item, Verbatim):
             return self._table(item.table, Labels())
         if isinstance(item, Table):
@@ -131,15 +132,20 @@ class _Exhibits:
                 "files show boxes there. Install one, such as Noto Sans CJK."
             )
         title, note = map(self.labels.sentence, (chart.title, chart.note))
-        return {"kind": "figure", "title": title, "note": note, "image": drawn.image, "file": name}
+        figure = {"title": title, "note": note, "image": drawn.image, "file": name}
+        return [{"kind": "figure", **figure}]
 
-    def _table(self, table: Table, labels: Labels) -> dict[str, Any]:
+    def _table(self, table: Table, labels: Labels) -> list[dict[str, Any]]:
+        """The CSV keeps the table's own shape, which is the one for programs."""
         name = next(self.names, None) or self._name("tables", table.title, "csv")
-        shown = typeset(table, labels)
-        marked = replace(shown, notes=[[f"{self.label} ", *shown.notes[0]], *shown.notes[1:]])
-        self.files[f"{name}.tex"] = latex.table(marked, f"tab:{Path(name).name}").encode()
+        parts, sources = [typeset(part, labels) for part in widened(table)], []
+        for number, part in enumerate(parts, start=1):
+            marked = replace(part, notes=[[f"{self.label} ", *part.notes[0]], *part.notes[1:]])
+            suffix = f"-part-{number}" if number > 1 else ""
+            sources.append(latex.table(marked, f"tab:{Path(name).name}{suffix}"))
+        self.files[f"{name}.tex"] = "\n".join(sources).encode()
         self.files[f"{name}.csv"] = as_csv(table, labels, synthetic=bool(self.label))
-        return {"kind": "table", "table": shown, "file": name}
+        return [{"kind": "table", "table": part, "file": name} for part in parts]
 
     def _name(self, kind: str, title: str, suffix: str) -> str:
         slug = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("'", ""))[:70].strip("-") or kind
