@@ -63,9 +63,14 @@ def write_montecarlo(study: Study, result: MonteCarlo, out: Path) -> Path:
 
 
 def write_splits(study: Study, result: Splits, out: Path) -> Path:
+    lead = (
+        ["Each of these starts with the variants that it concerns."]
+        if result.split_warnings
+        else []
+    )
     sections = [
         Section("Splits", result.tables()),
-        Section("Warnings by split", result.split_warnings),
+        Section("Warnings by split", lead, result.split_warnings),
         Section("Glossary", glossary(study)),
     ]
     warnings = [warning for warning in result.warnings if warning not in result.split_warnings]
