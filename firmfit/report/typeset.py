@@ -96,6 +96,8 @@ def _column(table: Table, index: int, errors: int | None, labels: Labels) -> lis
     entries: list[Entry] = []
     for row, (value, error) in zip(table.rows, pairs, strict=True):
         decimals = _decimals(value, error, 2 if has_large else 4) if exact is None else exact
+        if "Paper" in row and (printed := _exact_decimals(row)) is not None:
+            decimals = printed  # further zeros would claim digits that the paper does not print
         if "p-value" in (row[0], heading) and isinstance(value, float):
             entries.append(Entry(["<0.001" if value < 0.001 else f"{value:.3f}"], is_number=True))
         elif isinstance(value, int) and any(isinstance(other, float) for other, _ in pairs):

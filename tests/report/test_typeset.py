@@ -122,6 +122,14 @@ TABLE = Table(
 )
 
 
+def test_a_papers_row_keeps_the_decimals_that_it_prints():
+    rows = [("Ours", 7.51304, 0.084612), ("Paper", 9.88, 0.5)]
+    shown = typeset(Table("Changes", ("Source", "Capital", "Labor"), rows), LABELS)
+    cells = [[plain(entry.text) for entry in row.entries[1:]] for row in shown.rows]
+    assert cells == [["7.5130", "0.0846"], ["9.88", "0.50"]]
+    assert shown.rows[1].entries[1].padding == "00"
+
+
 def test_errors_stand_beneath_their_estimates_with_the_same_decimals():
     rows = typeset(TABLE, LABELS).rows
     assert [[plain(e.text) for e in (*row.entries, *row.errors[1:2])] for row in rows] == [

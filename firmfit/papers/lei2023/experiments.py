@@ -194,7 +194,7 @@ _EXPERIMENTS: Mapping[str, Experiment] = {
         "TFP loss in percent (Table 4)",
         ("Economy", "Relaxed"),
         _tfp_losses,
-        _MEANING,
+        f"Each figure is for an economy with the named frictions relaxed. {_MEANING}",
         audited=_falls_in_tfp_loss,
     ),
     "decomposition": table_on_both_grids(
