@@ -309,6 +309,8 @@ def test_only_the_needed_columns_give_the_same_moments(paper, data, request):
     place = "china" if paper == "yi2024" else "us"
     extract, *series = request.getfixturevalue(f"{place}_extracts")
     whole, quick = request.getfixturevalue(place), {"covariance": "influence"}
+    if paper == "yi2024":
+        quick["options"] = {"sigma_points": 3}
     prices = {each.name: each.paths[0] for each in series}
     found = firmfit.moments(
         paper, extract.paths, data=data, series=prices, only_needed=True, **quick

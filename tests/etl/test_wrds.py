@@ -226,6 +226,7 @@ def test_each_study_is_pulled_through_to_its_moments(paper, vendor, data, reques
         frame.write_csv(data / path.name)
     paths = [data / path.name for path in paths]
     prices = {each.name: each.paths[0] for each in series}
-    found = firmfit.moments(paper, paths, data=data, series=prices, covariance="influence")
-    direct = firmfit.moments(paper, data=request.getfixturevalue(place), covariance="influence")
+    quick = {"covariance": "influence", "options": {"sigma_points": 3} if paper == "yi2024" else {}}
+    found = firmfit.moments(paper, paths, data=data, series=prices, **quick)
+    direct = firmfit.moments(paper, data=request.getfixturevalue(place), **quick)
     assert found.values == pytest.approx(direct.values, rel=1e-9)

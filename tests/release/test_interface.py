@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from firmfit.report import charts
 from tests.release import interface
 
 # Defaults that differ from a release's. Only one that can change no result may be listed here.
@@ -18,7 +19,9 @@ def released(request):
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    return interface.results(tmp_path_factory.mktemp("results"))
+    with pytest.MonkeyPatch.context() as patch:  # no result holds a drawing, and they are slow
+        patch.setattr(charts, "render", lambda chart, label: charts.Rendered("", b"", False))
+        return interface.results(tmp_path_factory.mktemp("results"))
 
 
 def breaks(old, new):
