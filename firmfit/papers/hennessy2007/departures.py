@@ -69,7 +69,7 @@ class AssetsOnly(Refined):
 
 
 MODELS: dict[str, Callable[..., Model]] = {
-    "Printed grids": Model,
+    "Printed grids": partial(Model),  # as the study builds it, so that they share a solution
     "Finer capital": partial(Refined, capital_refinement=CAPITAL_REFINEMENT),
     "Finer debt": partial(Refined, debt_refinement=DEBT_REFINEMENT),
     "Assets only": AssetsOnly,

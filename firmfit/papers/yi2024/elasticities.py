@@ -148,8 +148,9 @@ def error_table(context: ExperimentContext) -> list[Exhibit]:
             "From Table 5": _errors_from_table_5(variant),
             "Paper": PRINTED[variant].standard_errors,
         }
-        by_source = {source: list(map(errors.get, BOUNDS)) for source, errors in sources.items()}
-        rows[SPECIFICATIONS[variant],] = dict(by_source)
+        rows[SPECIFICATIONS[variant],] = {
+            source: [errors.get(name) for name in BOUNDS] for source, errors in sources.items()
+        }
     note = (
         "Appendix C.3's formula, for the two specifications of Table 5. Ours take the Jacobian "
         f"from our elasticities on the {context.study.grid} grid, and the middle rows from the "

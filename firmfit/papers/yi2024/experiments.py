@@ -251,7 +251,7 @@ EXPERIMENTS = with_explanations(
         "narrow-cubic",
         "Appendix C.3 fits a cubic over a narrow range, which it does not state. This one goes "
         f"through the moments at {elasticities.NARROW_STEP:.0%} and {elasticities.STEP:.0%} either "
-        "side of each estimate, with choices on the grid. So narrow a fit picks up their jumps, "
+        "side of each estimate, with choices on the grid. A fit this narrow picks up their jumps, "
         "and may reach a figure by chance.",
         ["elasticities/*"],
         measure=elasticities.by_narrow_cubic,
